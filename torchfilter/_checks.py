@@ -1,0 +1,60 @@
+"""Checks of settings, with errors that name the argument."""
+
+import math
+from collections.abc import Collection
+from functools import reduce
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    return int(value)
+
+
+def check_positive(name: str, value: Any, or_zero: bool = False) -> float:
+    number = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+    if not isinstance(number, Real) or not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        raise ValueError(f"{name} must be a finite {'non-negative' if or_zero else 'positive'} number, got {value!r}")
+    return float(number)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return str(value)
+
+
+def given_dtype(*values: Any) -> torch.dtype | None:
+    """The widest float type among tensors, arrays and modules. Plain numbers have none."""
+    dtypes = []
+    for value in values:
+        if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+            dtypes.append(torch.float64 if value.itemsize > 4 else torch.float32)
+        elif isinstance(value, Tensor) and value.is_floating_point():
+            dtypes.append(value.dtype)
+        elif isinstance(value, torch.nn.Module):
+            dtypes.append(getattr(value, "_given_dtype", given_dtype(*value.parameters(), *value.buffers())))
+    known = [dtype for dtype in dtypes if dtype is not None]
+    return reduce(torch.promote_types, known) if known else None
+
+
+def as_finite_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """A detached copy of numbers. Without a type of their own they become float64, which rounds nothing."""
+    dtype = dtype or given_dtype(value) or torch.float64
+    try:
+        tensor = value.detach().to(dtype, copy=True) if isinstance(value, Tensor) else torch.tensor(value, dtype=dtype)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be numbers, got {type(value).__name__} ({error})") from None
+    if has_values(tensor) and not tensor.isfinite().all():
+        raise ValueError(f"{name} must be finite")
+    return tensor.contiguous()
+
+
+def has_values(tensor: Tensor) -> bool:
+    return not tensor.is_meta and type(tensor) in (Tensor, torch.nn.Parameter)

@@ -1,0 +1,157 @@
+"""Batched linear algebra that never raises, synchronises a device or depends on units."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._tracing import active_tracer, can_inspect
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(0, -2, -1)
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """The inner product over the last axis, which is kept."""
+    return (left * right).sum(-1, keepdim=True)
+
+
+def outer(left: Tensor, right: Tensor) -> Tensor:
+    return left.unsqueeze(-1) * right.unsqueeze(-2)
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, by the fastest route for a batch of small matrices."""
+    if left.ndim == 3 == right.ndim:
+        if left.shape[0] == right.shape[0]:
+            return torch.bmm(left, right)
+        if right.shape[0] == 1:
+            return left.contiguous() @ right[0]
+        return (right.mT.contiguous() @ left[0].mT).mT
+    return left @ right
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    if matrix.ndim == 3 and matrix.shape[0] == 1:
+        return torch.nn.functional.linear(vector, matrix[0])
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
+
+
+def sandwich(transform: Tensor, covariance: Tensor) -> Tensor:
+    """`A P Aᵀ`, for a symmetric `P`."""
+    transposed = transform.mT
+    return matmul(matmul(covariance, transposed).mT, transposed)
+
+
+def symmetric_part(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mT) * 0.5
+
+
+def symmetrize(matrix: Tensor) -> Tensor:
+    """Make exactly symmetric a matrix that is symmetric up to rounding."""
+    if active_tracer():
+        # A kernel then never computes the upper triangle.
+        return matrix.tril() + matrix.tril(-1).mT
+    return symmetric_part(matrix)
+
+
+def _smallest_variance(dtype: torch.dtype) -> float:
+    return float(torch.finfo(dtype).tiny ** (2 / 3))
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor of a positive semi-definite matrix.
+
+    A pivot lost to rounding is raised to a floor relative to its own diagonal entry, so that the factor is always
+    invertible, and exact wherever the matrix is well-conditioned.
+    """
+    if can_inspect(matrix):
+        factor, failures = torch.linalg.cholesky_ex(matrix)
+        if not failures.any():
+            return factor
+    floors = diagonal(matrix).detach().abs() * torch.finfo(matrix.dtype).eps + _smallest_variance(matrix.dtype)
+    columns = []
+    for index, floor in enumerate(floors.split(1, -1)):
+        pivot = matrix[..., :1, 0]
+        lost = pivot <= floor
+        root = torch.where(lost, floor, pivot).sqrt()
+        below = matrix[..., 1:, 0] * torch.where(lost, 0.0, root.reciprocal())
+        matrix = matrix[..., 1:, 1:] - outer(below, below)
+        columns.append(torch.nn.functional.pad(torch.cat([root, below], -1), (index, 0)))
+    return torch.stack(columns, -1)
+
+
+def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
+    """`L⁻¹ B`."""
+    return torch.linalg.solve_triangular(factor, right, upper=False)
+
+
+def solve_transposed(factor: Tensor, right: Tensor) -> Tensor:
+    """`L⁻ᵀ B`."""
+    return torch.linalg.solve_triangular(factor.mT, right, upper=True)
+
+
+def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
+    """`(L Lᵀ)⁻¹ B`."""
+    return solve_transposed(factor, solve_lower(factor, right))
+
+
+def saturate(vector: Tensor, exponent: float = 2 / 3) -> Tensor:
+    """Cap entries at a power of the largest float, so that absurd values overflow neither later terms nor gradients."""
+    limit = torch.finfo(vector.dtype).max ** exponent
+    return vector.clamp(-limit, limit)
+
+
+def whiten(factor: Tensor, vector: Tensor) -> Tensor:
+    """`L⁻¹ v`, capped (at 4e9 standard deviations in float32) so that its square is finite."""
+    return saturate(solve_lower(factor, saturate(vector).unsqueeze(-1)).squeeze(-1), 1 / 4)
+
+
+def squared_distance(factor: Tensor, vector: Tensor) -> Tensor:
+    """`vᵀ (L Lᵀ)⁻¹ v`."""
+    return whiten(factor, vector).square().sum(-1)
+
+
+def half_log_determinant(factor: Tensor) -> Tensor:
+    return diagonal(factor).log().sum(-1)
+
+
+def gaussian_log_density(factor: Tensor, vector: Tensor, count: Tensor | int) -> Tensor:
+    """`log N(v; 0, L Lᵀ)` over `count` entries; the others must be 0 in `v`, with a unit variance."""
+    return -0.5 * (squared_distance(factor, vector) + count * math.log(2 * math.pi)) - half_log_determinant(factor)
+
+
+def is_finite(tensor: Tensor) -> Tensor:
+    """`torch.isfinite`, in two operations rather than four."""
+    return tensor.detach().abs() < math.inf
+
+
+def zero_unless(covariance: Tensor, kept: Tensor, fill: Tensor | float = 0.0) -> Tensor:
+    return torch.where(kept.unsqueeze(-1) & kept.unsqueeze(-2), covariance, fill)
+
+
+def restrict(covariance: Tensor, kept: Tensor) -> Tensor:
+    """Give the entries that are not kept a unit variance and no correlation, which takes them out of any solve."""
+    return zero_unless(covariance, kept, identity(kept.shape[-1], covariance))
+
+
+def joseph(covariance: Tensor, gain: Tensor, matrix: Tensor, noise: Tensor) -> Tensor:
+    """`(I − K H) P (I − K H)ᵀ + K R Kᵀ`, which holds for any gain and does not cancel."""
+    remainder = identity(covariance.shape[-1], covariance) - matmul(gain, matrix)
+    return symmetrize(sandwich(remainder, covariance) + sandwich(gain, noise))
+
+
+def is_covariance(matrix: Tensor) -> Tensor:
+    """Whether each matrix is finite, symmetric and positive semi-definite, allowing for rounding."""
+    matrix = matrix.detach()
+    variances = diagonal(matrix).abs()
+    rounding = 8 * torch.finfo(matrix.dtype).eps * variances.sum(-1, keepdim=True)
+    slack = 1e-3 * variances + rounding + 2 * _smallest_variance(matrix.dtype)
+    factor = cholesky(matrix + torch.diag_embed(slack))
+    spread = slack.sqrt()
+    return ((factor @ factor.mT - matrix).abs() <= 2 * outer(spread, spread)).flatten(-2).all(-1)
