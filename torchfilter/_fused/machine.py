@@ -1,0 +1,63 @@
+"""What this process can run: its vector width, and the maths and threading libraries that torch has loaded."""
+
+import ctypes
+import platform
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+# The 3.5-ulp forms are much faster, and are those that torch itself uses for sine and cosine.
+_ACCURACY = {"sin": "_u35", "cos": "_u35", "atan2": "_u35", "log": "_u35", "fmod": ""}
+
+
+class Vector(NamedTuple):
+    """The SIMD type of a kernel: one lane for each sequence."""
+
+    lanes: int
+    double: bool
+
+    @property
+    def scalar(self) -> str:
+        return "double" if self.double else "float"
+
+    @property
+    def type(self) -> str:
+        return f"<{self.lanes} x {self.scalar}>"
+
+    @property
+    def mask(self) -> str:
+        return f"<{self.lanes} x i1>"
+
+    @property
+    def bits(self) -> int:
+        return self.lanes * (64 if self.double else 32)
+
+
+def vector_for(dtype: torch.dtype) -> Vector:
+    bits = {"AVX512": 512, "AVX2": 256}.get(torch.backends.cpu.get_cpu_capability(), 128)
+    return Vector(bits // (8 * dtype.itemsize), dtype == torch.float64)
+
+
+def is_x86() -> bool:
+    return platform.machine().lower() in ("x86_64", "amd64")
+
+
+@cache
+def _torch_library() -> ctypes.CDLL | None:
+    for path in (Path(torch.__file__).parent / "lib").glob("*torch_cpu.*"):
+        if path.suffix in (".so", ".dylib", ".dll"):
+            return ctypes.CDLL(str(path))
+    return None
+
+
+def torch_function(symbol: str) -> Any:
+    """A C function from torch's library or from one that it links, or `None`."""
+    return getattr(_torch_library(), symbol, None)
+
+
+def vector_math_symbol(function: str, vector: Vector) -> str | None:
+    """The name of SLEEF's vector form of a function, where torch's build exports it."""
+    symbol = f"Sleef_{function}{'d' if vector.double else 'f'}{vector.lanes}{_ACCURACY.get(function, '_u10')}"
+    return symbol if torch_function(symbol) is not None else None
