@@ -1,0 +1,1 @@
+"""The filters: a linearisation, an update rule and a manifold, put together as a module."""
