@@ -12,6 +12,7 @@ from ._manifolds import Euclidean, Manifold, Product, Sphere
 from ._motion import ConstantAcceleration, ConstantVelocity, MotionModel, RandomWalk
 from ._results import BackendReport, FilterResult, Gaussian, Prediction, Simulation
 from ._svm import MulticlassSVMLoss, l1_penalty, l2_penalty, multiclass_svm_loss
+from ._tilt import TiltFilter
 from ._updates import Correction, FixedPointCorrentropy, GaussianUpdate, Measurement, OneStepCorrentropy, UpdateRule
 
 __all__ = [
@@ -42,6 +43,7 @@ __all__ = [
     "SigmaPoints",
     "Simulation",
     "Sphere",
+    "TiltFilter",
     "UnscentedKalmanFilter",
     "UpdateRule",
     "l1_penalty",

@@ -32,7 +32,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
 
 def given_dtype(*values: Any) -> torch.dtype | None:
     """The widest float type among tensors, arrays and modules. Plain numbers have none."""
-    dtypes = []
+    dtypes: list[torch.dtype | None] = []
     for value in values:
         if isinstance(value, np.ndarray) and value.dtype.kind == "f":
             dtypes.append(torch.float64 if value.itemsize > 4 else torch.float32)

@@ -1,15 +1,29 @@
 """Batched linear algebra that never raises, synchronises a device or depends on units."""
 
 import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from ._tracing import active_tracer, can_inspect
 
+# LAPACK pays for each system, so many small ones are solved faster row by row, all at once.
+_LARGEST_SUBSTITUTION = 4
+_SYSTEMS_PER_ROW = 128
+
 
 def identity(size: int, like: Tensor) -> Tensor:
+    """Not to be written to: in a plain loop, every step gets the same tensor."""
+    if can_inspect(like):
+        return _cached_identity(size, like.dtype)
     return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+@lru_cache(maxsize=64)
+def _cached_identity(size: int, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.eye(size, dtype=dtype, device="cpu")
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -25,31 +39,32 @@ def outer(left: Tensor, right: Tensor) -> Tensor:
     return left.unsqueeze(-1) * right.unsqueeze(-2)
 
 
-def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`, by the fastest route for a batch of small matrices."""
+def matmul(left: Tensor, right: Tensor, plus: Tensor | None = None, scale: float = 1.0) -> Tensor:
+    """`left @ right`, or `plus + scale * left @ right`, in one call of torch where they are batches of matrices."""
     if left.ndim == 3 == right.ndim:
-        if left.shape[0] == right.shape[0]:
+        batch, other = left.shape[0], right.shape[0]
+        if batch != other:
+            left, right = (left.expand(other, -1, -1), right) if batch == 1 else (left, right.expand(batch, -1, -1))
+        if plus is None:
             return torch.bmm(left, right)
-        if right.shape[0] == 1:
-            return left.contiguous() @ right[0]
-        return (right.mT.contiguous() @ left[0].mT).mT
-    return left @ right
+        if plus.ndim == 2 or plus.shape[0] in (1, left.shape[0]):
+            return torch.baddbmm(plus, left, right, alpha=scale)
+    return left @ right if plus is None else torch.add(plus, left @ right, alpha=scale)
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     if matrix.ndim == 3 and matrix.shape[0] == 1:
         return torch.nn.functional.linear(vector, matrix[0])
-    return (matrix * vector.unsqueeze(-2)).sum(-1)
+    return matmul(matrix, vector.unsqueeze(-1)).squeeze(-1)
 
 
-def sandwich(transform: Tensor, covariance: Tensor) -> Tensor:
-    """`A P Aᵀ`, for a symmetric `P`."""
-    transposed = transform.mT
-    return matmul(matmul(covariance, transposed).mT, transposed)
+def sandwich(transform: Tensor, covariance: Tensor, plus: Tensor | None = None) -> Tensor:
+    """`A P Aᵀ`, plus a matrix if one is given."""
+    return matmul(matmul(transform, covariance), transform.mT, plus)
 
 
 def symmetric_part(matrix: Tensor) -> Tensor:
-    return (matrix + matrix.mT) * 0.5
+    return (matrix + matrix.mT).mul_(0.5)
 
 
 def symmetrize(matrix: Tensor) -> Tensor:
@@ -58,6 +73,11 @@ def symmetrize(matrix: Tensor) -> Tensor:
         # A kernel then never computes the upper triangle.
         return matrix.tril() + matrix.tril(-1).mT
     return symmetric_part(matrix)
+
+
+def share_triangles(matrix: Tensor) -> Tensor:
+    """`symmetrize` for an intermediate result: it halves a kernel's work, but would only add to torch's."""
+    return symmetrize(matrix) if active_tracer() else matrix
 
 
 def _smallest_variance(dtype: torch.dtype) -> float:
@@ -88,7 +108,17 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
     """`L⁻¹ B`."""
-    return torch.linalg.solve_triangular(factor, right, upper=False)
+    size = factor.shape[-1]
+    systems = max(math.prod(factor.shape[:-2]), math.prod(right.shape[:-2]))
+    if size > _LARGEST_SUBSTITUTION or systems < _SYSTEMS_PER_ROW * size:
+        return torch.linalg.solve_triangular(factor, right, upper=False)
+    rows: list[Tensor] = []
+    for index in range(size):
+        rest = right[..., index, :]
+        for column, solved in enumerate(rows):
+            rest = torch.addcmul(rest, factor[..., index, column : column + 1], solved, value=-1)
+        rows.append(rest / factor[..., index, index : index + 1])
+    return torch.stack(rows, -2)
 
 
 def solve_transposed(factor: Tensor, right: Tensor) -> Tensor:
@@ -98,7 +128,11 @@ def solve_transposed(factor: Tensor, right: Tensor) -> Tensor:
 
 def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
     """`(L Lᵀ)⁻¹ B`."""
-    return solve_transposed(factor, solve_lower(factor, right))
+    if active_tracer():
+        return solve_transposed(factor, solve_lower(factor, right))
+    # In torch, a batch of products is several times faster than a batch of solves.
+    inverse = solve_lower(factor, identity(factor.shape[-1], factor))
+    return matmul(inverse.mT, matmul(inverse, right))
 
 
 def saturate(vector: Tensor, exponent: float = 2 / 3) -> Tensor:
@@ -126,6 +160,13 @@ def gaussian_log_density(factor: Tensor, vector: Tensor, count: Tensor | int) ->
     return -0.5 * (squared_distance(factor, vector) + count * math.log(2 * math.pi)) - half_log_determinant(factor)
 
 
+def student_log_density(factor: Tensor, vector: Tensor, count: Tensor | int, freedom: float) -> Tensor:
+    """As `gaussian_log_density`, with Student's t for each whitened entry, so one outlier hides no other entry."""
+    constant = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2) - 0.5 * math.log(freedom * math.pi)
+    tails = (whiten(factor, vector).square() / freedom).log1p().sum(-1)
+    return count * constant - (freedom + 1) / 2 * tails - half_log_determinant(factor)
+
+
 def is_finite(tensor: Tensor) -> Tensor:
     """`torch.isfinite`, in two operations rather than four."""
     return tensor.detach().abs() < math.inf
@@ -142,8 +183,8 @@ def restrict(covariance: Tensor, kept: Tensor) -> Tensor:
 
 def joseph(covariance: Tensor, gain: Tensor, matrix: Tensor, noise: Tensor) -> Tensor:
     """`(I − K H) P (I − K H)ᵀ + K R Kᵀ`, which holds for any gain and does not cancel."""
-    remainder = identity(covariance.shape[-1], covariance) - matmul(gain, matrix)
-    return symmetrize(sandwich(remainder, covariance) + sandwich(gain, noise))
+    remainder = matmul(gain, matrix, identity(covariance.shape[-1], covariance), -1.0)
+    return symmetrize(sandwich(remainder, covariance, sandwich(gain, noise)))
 
 
 def is_covariance(matrix: Tensor) -> Tensor:

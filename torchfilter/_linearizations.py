@@ -27,10 +27,11 @@ class Linearized(NamedTuple):
     # The function's value at the mean, where that is not the frame's point.
     centre: Tensor | None = None
 
-    def explained(self, covariance: Tensor) -> Tensor:
+    def covariance(self, prior: Tensor, noise: Tensor) -> Tensor:
+        """`H P Hᵀ + noise`."""
         if self.scaled_matrix is None:
-            return sandwich(self.matrix, covariance)
-        return matmul(self.scaled_matrix, self.scaled_matrix.mT)
+            return sandwich(self.matrix, prior, noise)
+        return matmul(self.scaled_matrix, self.scaled_matrix.mT, noise)
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def _integrated_noise(order: int, dt: Tensor, intensity: Tensor) -> Tensor:
     return _blocks(table, intensity)
 
 
-class _MotionNoise(Covariance):
+class MotionNoise(Covariance):
     """The `Q` of one time step. What is learned is the intensity."""
 
     def __init__(self, intensity: Any, axes: int, order: int, dt: float, learn: bool) -> None:
@@ -46,6 +46,20 @@ class _MotionNoise(Covariance):
     def forward(self, size: int | None = None, dtype: torch.dtype | None = None) -> Tensor:
         intensity = self.intensity(dtype)
         return _integrated_noise(self.order, self.get_buffer("dt").to(intensity.dtype), intensity)
+
+    def over(self, time_steps: Tensor) -> dict[str, Tensor]:
+        if not isinstance(time_steps, Tensor) or time_steps.ndim not in (1, 2):
+            raise ValueError("time_steps must be a tensor of shape [batch, time] or [time]")
+        if can_inspect(time_steps) and (is_finite(time_steps) & (time_steps < 0)).any():
+            raise ValueError("time_steps must not be negative: sort the observations by time")
+        dt = torch.atleast_2d(time_steps).to(torch.promote_types(time_steps.dtype, self.base.dtype))
+        # Padding may be NaN, which must reach the filter's check but not the intensity's gradient.
+        known = is_finite(dt)
+        noise = _integrated_noise(self.order, torch.where(known, dt, 0.0), self.intensity(dt.dtype))
+        return {
+            "transition": _transition(self.order, dt, self.axes),
+            "process_noise": torch.where(known[..., None, None], noise, math.nan),
+        }
 
     def _settings(self) -> tuple[Any, ...]:
         return *super()._settings(), self.order
@@ -88,7 +102,7 @@ class MotionModel(nn.Module):
     def __init__(self, axes: int = 1, dt: float = 1.0, intensity: Any = 1.0, *, learn: bool = True) -> None:
         super().__init__()
         axes, dt = check_count("axes", axes), check_positive("dt", dt, or_zero=True)
-        self.process_noise = _MotionNoise(intensity, axes, self._ORDER, dt, learn)
+        self.process_noise = MotionNoise(intensity, axes, self._ORDER, dt, learn)
         like = self.process_noise.base
         self.register_buffer("transition", _transition(self._ORDER, like.new_tensor(dt), axes))
         self.register_buffer("observation", identity(axes * self._ORDER, like)[:axes].clone())
@@ -104,18 +118,7 @@ class MotionModel(nn.Module):
         Args:
             time_steps: `[batch, time]` or `[time]`: the time that passes before each observation. It may be 0.
         """
-        if not isinstance(time_steps, Tensor) or time_steps.ndim not in (1, 2):
-            raise ValueError("time_steps must be a tensor of shape [batch, time] or [time]")
-        if can_inspect(time_steps) and (is_finite(time_steps) & (time_steps < 0)).any():
-            raise ValueError("time_steps must not be negative: sort the observations by time")
-        noise = self.process_noise
-        dt = torch.atleast_2d(time_steps).to(torch.promote_types(time_steps.dtype, noise.base.dtype))
-        # Padding may be NaN, which must reach the filter's check but not the intensity's gradient.
-        known = is_finite(dt)
-        return {
-            "transition": _transition(self._ORDER, dt, noise.axes),
-            "process_noise": _integrated_noise(self._ORDER, torch.where(known, dt, 0.0), noise.intensity(dt.dtype)),
-        }
+        return self.process_noise.over(time_steps)
 
 
 class RandomWalk(MotionModel):

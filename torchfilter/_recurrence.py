@@ -76,3 +76,5 @@ class Outcome(NamedTuple):
     outputs: Tensors
     # Whether the last carry is finite; None if the back end has not looked.
     finite: bool | None = None
+    # Given how many leading inputs will change, makes a fast way to run the same call again, where there is one.
+    repeat: Callable[[int], Any] | None = None

@@ -79,6 +79,10 @@ def value_and_jacobian(function: Callable[[Tensor], Tensor], point: Tensor) -> t
     """`function(point)` as `[batch, m]` and its Jacobian as `[batch, m, n]`, both differentiable."""
     if tracer := active_tracer():
         return tracer.jacobian(function, point)
+    if torch.compiler.is_exporting():
+        # Export cannot trace a backward pass.
+        pairs = [torch.func.jvp(function, (point.clone(),), (seed.clone(),)) for seed in _unit_seeds(point)]
+        return pairs[0][0], torch.stack([pair[1] for pair in pairs], -1)
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         value, pull_back = torch.func.vjp(function, point)[:2]
         return value, torch.stack([pull_back(seed)[0] for seed in _unit_seeds(value)], -2)

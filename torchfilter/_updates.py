@@ -22,7 +22,7 @@ from ._linalg import (
 )
 from ._tracing import iterate
 
-DEFAULT_BANDWIDTH = 3.0
+DEFAULT_BANDWIDTH = 3.5
 
 
 class Correction(NamedTuple):
@@ -56,7 +56,6 @@ class Measurement:
         centre_offset: `f(x) − x⁻`, `[batch, n]`, or `None` for zero.
         total_noise: `R + Ω`.
         cross_covariance: `P⁻ Hᵀ`.
-        explained_covariance: `H P⁻ Hᵀ`.
         innovation_covariance: `S = H P⁻ Hᵀ + R + Ω`.
         innovation_factor: The lower Cholesky factor of `S`.
     """
@@ -73,10 +72,8 @@ class Measurement:
         self.covariance, self.matrix, self.innovation, self.noise = covariance, matrix, innovation, noise
         self.linearization_error, self.centre_offset = linearization_error, centre_offset
         self.total_noise = noise if linearization_error is None else noise + linearization_error
-        transposed = matrix.mT
-        self.cross_covariance = matmul(covariance, transposed)
-        self.explained_covariance = matmul(self.cross_covariance.mT, transposed)
-        self.innovation_covariance = self.explained_covariance + self.total_noise
+        self.cross_covariance = matmul(covariance, matrix.mT)
+        self.innovation_covariance = matmul(matrix, self.cross_covariance, self.total_noise)
         self.innovation_factor = cholesky(self.innovation_covariance)
 
     def with_noise(self, noise: Tensor) -> "Measurement":
@@ -251,9 +248,7 @@ class OneStepCorrentropy(_Correntropy):
             distance = distance - squared_distance(cholesky(measurement.covariance), measurement.centre_offset)
         log_weight = _log_kernel(distance, self._bandwidth(distance.dtype)).clamp(max=self._LARGEST_LOG_WEIGHT)
         weight = log_weight.exp()[..., None, None]
-        spread = measurement.explained_covariance
-        if measurement.linearization_error is not None:
-            spread = spread + measurement.linearization_error
+        spread = matmul(measurement.matrix, measurement.cross_covariance, measurement.linearization_error)
         gain = cholesky_solve(cholesky(measurement.noise + weight * spread), weight * measurement.cross_covariance.mT)
         return measurement.correction(gain.mT, weight[..., 0])
 

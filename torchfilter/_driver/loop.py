@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from .._fused.machine import prefer_huge_pages
 from .._recurrence import Input, Layout, Outcome, Recurrence, Tensors
+from .._tracing import is_transformed
 
 
 def with_leading_axes(inputs: dict[str, Input], steps: int) -> Tensors:
@@ -16,11 +18,11 @@ def with_leading_axes(inputs: dict[str, Input], steps: int) -> Tensors:
     }
 
 
-def each_step(inputs: Tensors, steps: int, reverse: bool = False) -> Iterator[Tensors]:
+def each_step(inputs: Tensors, steps: int, reverse: bool = False) -> Iterator[tuple[int, Tensors]]:
     fixed = {name: tensor[:, 0] for name, tensor in inputs.items() if tensor.shape[1] == 1}
     series = {name: tensor.unbind(1) for name, tensor in inputs.items() if name not in fixed}
     for index in reversed(range(steps)) if reverse else range(steps):
-        yield fixed | {name: slices[index] for name, slices in series.items()}
+        yield index, fixed | {name: slices[index] for name, slices in series.items()}
 
 
 def run_loop(recurrence: Recurrence, inputs: dict[str, Input], layout: Layout) -> Outcome:
@@ -31,13 +33,12 @@ def run_loop(recurrence: Recurrence, inputs: dict[str, Input], layout: Layout) -
             name: x.new_zeros(x.shape[0], 1, *x.shape[2:]) if x.shape[1] == 0 else x for name, x in tensors.items()
         }
     first, tensors = recurrence.prepare(tensors, layout.batch)
-    carry, history = first, []
-    for step_inputs in each_step(tensors, max(layout.steps, 1), recurrence.reverse):
+    carry, steps = first, max(layout.steps, 1)
+    series = _Stacked(steps) if torch.is_grad_enabled() or is_transformed() else _Written(steps)
+    for index, step_inputs in each_step(tensors, steps, recurrence.reverse):
         carry, outputs = recurrence.step(carry, step_inputs)
-        history.append(outputs)
-    if recurrence.reverse:
-        history.reverse()
-    outputs = recurrence.finish({name: _stack([step[name] for step in history]) for name in history[0]}, tensors)
+        series.put(index, outputs)
+    outputs = recurrence.finish(series.whole(), tensors)
     if layout.steps == 0:
         carry, outputs = first, {name: tensor[:, :0] for name, tensor in outputs.items()}
     return Outcome(
@@ -46,11 +47,40 @@ def run_loop(recurrence: Recurrence, inputs: dict[str, Input], layout: Layout) -
     )
 
 
-def _stack(steps: list[Tensor]) -> Tensor:
-    # A value can be shared by the batch at first, and differ between sequences later.
-    if steps[0].shape[0] != steps[-1].shape[0]:
-        steps = list(torch.broadcast_tensors(*steps))
-    return torch.stack(steps, 1)
+class _Stacked:
+    """Outputs joined at the end, which autograd and torch's transforms follow cheaply."""
+
+    def __init__(self, steps: int) -> None:
+        self.steps: list[Tensors] = [{}] * steps
+
+    def put(self, index: int, outputs: Tensors) -> None:
+        self.steps[index] = outputs
+
+    def whole(self) -> Tensors:
+        # A value can be shared by the batch at first, and differ between sequences later.
+        return {
+            name: torch.stack(torch.broadcast_tensors(*[step[name] for step in self.steps]), 1)
+            for name in self.steps[0]
+        }
+
+
+class _Written:
+    """Outputs written in place, so that each step reuses the last one's memory."""
+
+    def __init__(self, steps: int) -> None:
+        self.steps = steps
+        self.series: Tensors = {}
+
+    def put(self, index: int, outputs: Tensors) -> None:
+        for name, value in outputs.items():
+            series = self.series.get(name)
+            if series is None or series.shape[0] == 1 != value.shape[0]:
+                wider = prefer_huge_pages(value.new_empty(value.shape[0], self.steps, *value.shape[1:]))
+                series = self.series[name] = wider if series is None else wider.copy_(series)
+            series.select(1, index).copy_(value)
+
+    def whole(self) -> Tensors:
+        return self.series
 
 
 def _fill(tensor: Tensor, full: tuple[int, ...], leading: tuple[int, ...]) -> Tensor:

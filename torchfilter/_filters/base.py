@@ -7,12 +7,12 @@ from typing import Any, TypedDict, Unpack
 import torch
 from torch import Tensor, nn
 
-from .._checks import as_finite_tensor, check_choice, check_count, given_dtype, has_values
+from .._checks import as_finite_tensor, check_choice, check_count, check_positive, given_dtype, has_values
 from .._covariance import Covariance, as_covariance_tensor, as_matrix
 from .._driver import BACKENDS, scan
 from .._linalg import is_finite
 from .._manifolds import Euclidean, Manifold
-from .._recurrence import Description, Layout, Outcome, Recurrence
+from .._recurrence import Description, Layout, Outcome
 from .._results import BackendReport, FilterResult, Gaussian, Prediction, Simulation
 from .._tracing import can_inspect
 from .._updates import GaussianUpdate, UpdateRule
@@ -23,8 +23,11 @@ from .maps import Map
 from .simulation import simulate
 from .smoother import SmootherStep
 from .step import FilterStep, Plan
+from .streaming import RepeatedStep
 
 Belief = Gaussian | Prediction | FilterResult
+# A YAML file gives a Gaussian as a mapping.
+Initial = Gaussian | dict[str, Any] | None
 
 _EXTRAS = ("innovation_covariance", "residual", "iterations")
 
@@ -40,6 +43,7 @@ class Options(TypedDict, total=False):
     control: Tensor | None
     covariance: bool
     extras: Sequence[str]
+    degrees_of_freedom: float | None
     check: bool
 
 
@@ -62,12 +66,13 @@ class Filter(nn.Module):
     # The keywords that replace the filter's own matrices.
     _OVERRIDES: tuple[str, ...] = ("process_noise", "observation_noise")
     _predicts_centre = False
+    _repeated_step: RepeatedStep | None = None
 
     def __init__(
         self,
         process_noise: Any,
         observation_noise: Any,
-        initial: Gaussian | None,
+        initial: Initial,
         update: UpdateRule | None,
         backend: str,
         *,
@@ -77,6 +82,8 @@ class Filter(nn.Module):
     ) -> None:
         """`model` holds the subclass's own arguments, which have a say in the dtype."""
         super().__init__()
+        if isinstance(initial, dict) and initial.keys() == set(Gaussian._fields):
+            initial = Gaussian(**initial)
         if initial is not None and not (isinstance(initial, tuple) and len(initial) == 2):
             raise TypeError(f"initial must be a Gaussian(mean, covariance), got {type(initial).__name__}")
         if update is not None and not isinstance(update, UpdateRule):
@@ -148,6 +155,8 @@ class Filter(nn.Module):
                 `observation_noise` and, for linear filters, `transition`, `observation` and `control`.
             covariance (bool): `False` leaves the covariances out of the result, to save memory and time.
             extras (Sequence[str]): Any of `"innovation_covariance"`, `"residual"` and `"iterations"`.
+            degrees_of_freedom (float): Makes `log_likelihood` that of Student's t, which an outlier cannot
+                dominate. The estimates do not change.
             check (bool): On the CPU, a run that ends in NaN raises an error that names the cause. With `False`, and
                 on other devices, the sequence at fault is NaN and the rest are untouched.
         """
@@ -173,7 +182,9 @@ class Filter(nn.Module):
         `observations` is `[batch, m]` or `[m]`. Controls, context and the result have no time axis either; replacement
         matrices keep theirs, of size 1.
         """
-        return self._enter(self._filter, "step", observations, controls, belief, None, options)
+        repeated = None if options or torch.compiler.is_compiling() else self._repeated_step
+        result = repeated and repeated(self, belief, observations, controls)
+        return result or self._enter(self._filter, "step", observations, controls, belief, None, options)
 
     def correct(self, belief: Belief, observations: Tensor, **options: Unpack[Options]) -> FilterResult:
         """The second half of `step`: update a prediction. Call it again for another sensor at the same time."""
@@ -242,11 +253,16 @@ class Filter(nn.Module):
         context = options.get("context")
         complete = has_time and lengths is None and _is_known_finite(arguments.inputs["observations"].tensor)
         complete_context = context is None or _is_known_finite(as_tensor("context", context))
-        plan = Plan(state_size, shape[-1], mode != "correct", wanted, complete, complete_context)
+        freedom = options.get("degrees_of_freedom")
+        freedom = None if freedom is None else check_positive("degrees_of_freedom", freedom)
+        plan = Plan(state_size, shape[-1], mode != "correct", wanted, complete, complete_context, freedom)
         self._add_model(arguments, plan, controls, options)
         if lengths is not None:
             arguments.add_lengths(lengths)
         outcome = self._run(arguments, plan, label, options)
+
+        if mode == "step" and outcome.repeat and belief is not None and not options:
+            self.__dict__["_repeated_step"] = RepeatedStep(self, plan, arguments, outcome)
 
         final, outputs = Gaussian(outcome.final["mean"], outcome.final["covariance"]), outcome.outputs
         if mode == "smooth":
@@ -254,7 +270,7 @@ class Filter(nn.Module):
             inputs = smoother.inputs_from(outcome, layout)
             if lengths is not None:
                 inputs["active"] = arguments.inputs["active"]
-            outputs |= self._scan_backwards(smoother, inputs, layout)
+            outputs |= scan(smoother, inputs, layout, "torch" if outcome.finite is None else self.backend)[0].outputs
         elif not has_time:
             outputs["mean"], outputs["covariance"] = final
         if "iterations" in outputs:
@@ -262,10 +278,6 @@ class Filter(nn.Module):
         if "covariance" not in outputs:
             return FilterResult(final=final, covariance=None, **outputs)
         return FilterResult(final=final, **outputs)
-
-    def _scan_backwards(self, smoother: Recurrence, inputs: dict[str, Any], layout: Layout) -> dict[str, Tensor]:
-        fell_back = self.last_backend is not None and self.last_backend.name == "torch" and self.backend == "auto"
-        return scan(smoother, inputs, layout, "torch" if fell_back else self.backend)[0].outputs
 
     def _predict(self, mode: str, controls: Any, belief: Belief | None, options: Options) -> Gaussian | Prediction:
         mean, covariance = self._belief("belief", belief)
@@ -306,10 +318,12 @@ class Filter(nn.Module):
         return size
 
     def _add_model(self, arguments: Arguments, plan: Plan, controls: Any, options: Options) -> None:
-        for name in options:
-            if name not in self._OVERRIDES and name not in ("covariance", "extras", "check"):
-                if name not in Options.__annotations__ or options.get(name) is not None:
-                    raise TypeError(f"{type(self).__name__} takes no keyword {name!r}")
+        for name, value in options.items():
+            unused = value is None and name in Options.__annotations__
+            if not (
+                unused or name in self._OVERRIDES or name in ("covariance", "extras", "degrees_of_freedom", "check")
+            ):
+                raise TypeError(f"{type(self).__name__} takes no keyword {name!r}")
         for name, size in (("process_noise", plan.state_size), ("observation_noise", plan.observation_size)):
             if (noise := options.get(name)) is not None:
                 size = size or as_tensor(name, noise).shape[-1]
@@ -322,9 +336,9 @@ class Filter(nn.Module):
         outcome, report = scan(FilterStep(self, plan, arguments.dtype), arguments.inputs, arguments.layout, backend)
         if not torch.compiler.is_compiling():
             self.__dict__["last_backend"] = report
-        if not outcome.finite and options.get("check", True) and can_inspect(outcome.final["mean"]):
-            if not all(is_finite(tensor).all() for tensor in outcome.final.values()):
-                explain_failure(self, label, self._manifolds(plan)[0], arguments.inputs, arguments.layout, outcome)
+        suspect = not outcome.finite and options.get("check", True) and can_inspect(outcome.final["mean"])
+        if suspect and not all(is_finite(tensor).all() for tensor in outcome.final.values()):
+            explain_failure(self, label, self._manifolds(plan)[0], arguments.inputs, arguments.layout, outcome)
         return outcome
 
     def _describe(self, plan: Plan) -> Description:
@@ -335,9 +349,10 @@ class Filter(nn.Module):
             part: Any = self._modules[name]
             hooked = hooked or has_hooks(part)
             if is_own_module(part):
-                settings += type(part).__name__, part._settings()
-                tensors += *part._parameters.values(), *part._buffers.values()
-                settings.append(len(part._parameters))
+                parameters, buffers = part._parameters, part._buffers
+                settings.append((type(part).__name__, part._settings(), *parameters, *buffers))
+                tensors += parameters.values()
+                tensors += buffers.values()
             else:
                 settings.append(None)
                 opaque = True

@@ -25,7 +25,7 @@ def has_hooks(part: Any) -> bool:
     if not isinstance(part, nn.Module):
         return False
     own = part._forward_hooks or part._forward_pre_hooks or part._backward_hooks or part._backward_pre_hooks
-    return bool(own) or any(map(has_hooks, part._modules.values()))
+    return bool(own or (part._modules and any(map(has_hooks, part._modules.values()))))
 
 
 def has_global_hooks() -> bool:

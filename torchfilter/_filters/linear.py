@@ -5,10 +5,9 @@ from typing import Any
 from torch import Tensor
 
 from .._checks import as_finite_tensor
-from .._results import Gaussian
 from .._updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
 from .arguments import Arguments
-from .base import Filter, Options
+from .base import Filter, Initial, Options
 from .maps import Map, MatrixMap
 from .step import Plan
 
@@ -53,7 +52,7 @@ class KalmanFilter(Filter):
         observation_noise: Any,
         *,
         control: Any = None,
-        initial: Gaussian | None = None,
+        initial: Initial = None,
         update: UpdateRule | None = None,
         backend: str = "auto",
     ) -> None:
@@ -133,7 +132,7 @@ class MCKF(KalmanFilter):
         bandwidth: float = DEFAULT_BANDWIDTH,
         method: str = "fixed_point",
         control: Any = None,
-        initial: Gaussian | None = None,
+        initial: Initial = None,
         backend: str = "auto",
     ) -> None:
         model, rule = (transition, observation, process_noise, observation_noise), correntropy_rule(method, bandwidth)

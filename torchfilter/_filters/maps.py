@@ -58,7 +58,7 @@ class FunctionMap:
     keeps_error: bool = True
 
     def evaluate(self, state: Tensor, inputs: Tensors) -> Tensor:
-        return self._call(self.name, self.function, state, inputs, self.target and (self.target.size,))
+        return self._call(self.name, self.function, state, inputs, (self.target.size,) if self.target else None)
 
     def linearize(self, frame: Frame, covariance: Tensor, inputs: Tensors) -> Linearized:
         assert self.target is not None

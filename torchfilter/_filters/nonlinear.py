@@ -8,10 +8,9 @@ from torch import Tensor
 from .._linearizations import SigmaPoints
 from .._manifolds import Euclidean, Manifold
 from .._recurrence import Description, Tensors
-from .._results import Gaussian
 from .._updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
 from .arguments import Arguments
-from .base import Filter, Options
+from .base import Filter, Initial, Options
 from .description import HOOKED, has_hooks, is_own_manifold
 from .maps import FunctionMap
 from .step import Plan
@@ -28,7 +27,7 @@ class _NonlinearFilter(Filter):
         observation: Function,
         process_noise: Any,
         observation_noise: Any,
-        initial: Gaussian | None,
+        initial: Initial,
         update: UpdateRule | None,
         backend: str,
         spaces: tuple[Manifold | Sequence[int], Manifold | Sequence[int]],
@@ -45,7 +44,7 @@ class _NonlinearFilter(Filter):
             update,
             backend,
             model=[transition, observation],
-            sizes=(states and states.size, observations and observations.size),
+            sizes=(states.size if states else None, observations.size if observations else None),
             manifold=states,
         )
         self.transition, self.observation = transition, observation
@@ -78,7 +77,9 @@ class _NonlinearFilter(Filter):
         maps = [map for map, used in zip(self._maps(plan), (plan.predicts, plan.observation_size)) if used]
 
         def probe(examples: Tensors) -> list[list[Tensor]]:
-            inputs = {name: examples[name][:, 0] for name in ("mean", "controls", "context") if name in examples}
+            inputs: Tensors = {
+                name: examples[name][:, 0] for name in ("mean", "controls", "context") if name in examples
+            }
             return [map.probe(inputs["mean"], inputs, manifolds[0].dimension) for map in maps]
 
         known = all(map(is_own_manifold, manifolds))
@@ -138,7 +139,7 @@ class ExtendedKalmanFilter(_NonlinearFilter):
         process_noise: Any,
         observation_noise: Any,
         *,
-        initial: Gaussian | None = None,
+        initial: Initial = None,
         update: UpdateRule | None = None,
         backend: str = "auto",
         transition_jacobian: Function | None = None,
@@ -185,7 +186,7 @@ class UnscentedKalmanFilter(_UnscentedFilter):
         process_noise: Any,
         observation_noise: Any,
         *,
-        initial: Gaussian | None = None,
+        initial: Initial = None,
         update: UpdateRule | None = None,
         backend: str = "auto",
         sigma_points: SigmaPoints | None = None,
@@ -254,7 +255,7 @@ class RiemannianUKF(_UnscentedFilter):
         *,
         manifold: Manifold,
         observation_manifold: Manifold | None = None,
-        initial: Gaussian | None = None,
+        initial: Initial = None,
         update: UpdateRule | None = None,
         backend: str = "auto",
         sigma_points: SigmaPoints | None = None,

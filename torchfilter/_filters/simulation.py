@@ -36,7 +36,7 @@ def simulate(layer: "Filter", plan: Plan, arguments: Arguments, generator: torch
 
     state = manifold.sample(mean.expand(batch, -1), covariance, generator)
     states, observations = [], []
-    for inputs in each_step(tensors, steps):
+    for _, inputs in each_step(tensors, steps):
         state = add_noise(manifold, transition.evaluate(state, inputs), "process_noise", inputs)
         seen = observation.evaluate(state, inputs)
         space = layer._manifolds(plan._replace(observation_size=seen.shape[-1]))[1]

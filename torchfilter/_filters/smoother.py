@@ -41,7 +41,7 @@ class SmootherStep(Recurrence):
         earlier = Frame(self.manifold, inputs["previous"]).moved_by(matvec(gain, predicted.log(carry["mean"])))
         updated = {
             "mean": earlier.point,
-            "covariance": earlier.embed(symmetrize(inputs["conditional"] + sandwich(gain, covariance))),
+            "covariance": earlier.embed(symmetrize(sandwich(gain, covariance, inputs["conditional"]))),
         }
         if "active" in inputs:
             updated = hold_unless(inputs["active"] > 0, updated, carry)

@@ -16,6 +16,8 @@ from .._linalg import (
     matmul,
     restrict,
     sandwich,
+    share_triangles,
+    student_log_density,
     symmetric_part,
     symmetrize,
     zero_unless,
@@ -39,10 +41,11 @@ class Plan(NamedTuple):
     # Known to hold no gaps, which spares the masks.
     complete_observations: bool
     complete_context: bool
+    degrees_of_freedom: float | None = None
 
 
 class FilterStep(Recurrence):
-    """Invalid inputs turn their own sequence's belief to NaN: that needs no branch, and one test afterwards finds it."""
+    """Invalid inputs turn their own sequence's belief to NaN: that needs no branch, and one test later finds it."""
 
     def __init__(self, layer: "Filter", plan: Plan, dtype: torch.dtype) -> None:
         self.layer, self.plan, self.dtype = layer, plan, dtype
@@ -96,6 +99,8 @@ class FilterStep(Recurrence):
             frame, covariance, centre = self._predict(frame, covariance, inputs, outputs)
         if self.plan.observation_size is not None:
             frame, covariance = self._correct(frame, covariance, centre, inputs, outputs)
+        else:
+            covariance = symmetrize(covariance)
         updated = {"mean": frame.point, "covariance": frame.embed(covariance)}
         if "centre" in carry:
             updated["centre"] = frame.point if centre is None else centre
@@ -110,7 +115,7 @@ class FilterStep(Recurrence):
         noise = moved.frame.reduce(inputs["process_noise"])
         if moved.error is not None:
             noise = noise + moved.error
-        predicted = symmetrize(moved.explained(covariance) + noise)
+        predicted = share_triangles(moved.covariance(covariance, noise))
         if "smoother" in self.plan.wanted:
             # The last state given this one is an update too, with the transition as the observation.
             gain = cholesky_solve(cholesky(predicted), matmul(moved.matrix, covariance)).mT
@@ -174,7 +179,10 @@ class FilterStep(Recurrence):
         count: Tensor | int = innovation.shape[-1]
         if (observed := inputs.get("observed_tangent")) is not None:
             weights, count = torch.where(observed, weights, 0.0), observed.to(self.dtype).sum(-1)
-        outputs["log_likelihood"] = gaussian_log_density(outputs.pop("factor"), innovation, count)
+        density, freedom = (outputs.pop("factor"), innovation, count), self.plan.degrees_of_freedom
+        outputs["log_likelihood"] = (
+            student_log_density(*density, freedom) if freedom else gaussian_log_density(*density)
+        )
         outputs["weights"] = self.observation_manifold._ambient_weights(weights)
         return outputs
 

@@ -17,6 +17,13 @@ _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "round": "rounde
 
 # A vector in scratch memory: the name of a base pointer, and an offset from it.
 Slot = tuple[str, int]
+Write = tuple[int, Slot]
+
+
+def nodes_to_compute(program: Program, writes: Sequence[Write], stored: dict[int, Slot]) -> list[int]:
+    return program.needed_by(
+        [node for node, _ in writes], lambda node: node in stored or program.instructions[node].operation == "constant"
+    )
 
 
 class Body:
@@ -28,13 +35,11 @@ class Body:
         self._names: dict[int, str] = {}
         self._block = "entry"
 
-    def evaluate(self, writes: Sequence[tuple[int, Slot]], late_writes: Sequence[tuple[int, Slot]] = ()) -> None:
+    def evaluate(self, writes: Sequence[Write], late_writes: Sequence[Write] = ()) -> None:
         """Store nodes in slots. `late_writes` wait to the end, because they replace what the other nodes read."""
         instructions = self.program.instructions
         roots = [node for node, _ in (*writes, *late_writes)]
-        order = self.program.needed_by(
-            roots, lambda node: node in self.stored or instructions[node].operation == "constant"
-        )
+        order = nodes_to_compute(self.program, [*writes, *late_writes], self.stored)
         slots = defaultdict(list)
         for node, slot in writes:
             slots[node].append(slot)

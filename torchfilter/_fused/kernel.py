@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from .adjoint import adjoint
 from .loop_ir import NOT_FINITE_FLAG
-from .machine import vector_for
+from .machine import prefer_huge_pages, vector_for
 from .native import NativeCode
 from .program import Program
 
@@ -33,7 +34,6 @@ class Kernel:
     def __init__(self, program: Program, dtype: torch.dtype) -> None:
         self.program, self.dtype, self.vector = program, dtype, vector_for(dtype)
         self._sizes = [*program.inputs, *((len(output.nodes), output.timed) for output in program.outputs)]
-        self._code: NativeCode | None = None
         self._variants: dict[Any, Kernel] = {}
 
     def __call__(self, call: Call, inputs: Sequence[Tensor]) -> tuple[Sequence[Tensor], bool]:
@@ -43,20 +43,33 @@ class Kernel:
         *outputs, _, _, finite = _Differentiable.apply(self.with_history(), call, *inputs)
         return outputs, finite
 
+    @cached_property
+    def code(self) -> NativeCode:
+        return NativeCode(self.program, self.vector)
+
     def launch(self, call: Call, inputs: Sequence[Tensor]) -> tuple[list[Tensor], bool]:
-        if self._code is None:
-            self._code = NativeCode(self.program, self.vector)
-        batch, steps = call.batch, call.steps
-        outputs = [torch.empty(shape, dtype=self.dtype, device="cpu") for shape in call.output_shapes]
-        values = [0, 0, batch, steps]
-        shared = (*call.shared_inputs, *(call.shared_outputs or (False,) * len(outputs)))
-        for tensor, (size, timed), is_shared in zip((*inputs, *outputs), self._sizes, shared):
-            values += tensor.data_ptr(), 0 if is_shared else size * steps if timed else size
-        arguments = array("q", values)
-        blocks = -(-batch // self.vector.lanes)
-        worth_threads = blocks > 1 and blocks * steps * len(self.program.instructions) > _LEAST_PARALLEL_WORK
-        self._code.run(arguments.buffer_info()[0], torch.get_num_threads() if worth_threads else 1)
-        return outputs, not arguments[NOT_FINITE_FLAG]
+        outputs = [
+            prefer_huge_pages(torch.empty(shape, dtype=self.dtype, device="cpu")) for shape in call.output_shapes
+        ]
+        return outputs, self.run(self.header(call), [*map(Tensor.data_ptr, (*inputs, *outputs))], self.threads(call))
+
+    def header(self, call: Call) -> list[int]:
+        """The arguments of the native function, all but the addresses."""
+        shared = (*call.shared_inputs, *(call.shared_outputs or (False,) * len(call.output_shapes)))
+        strides = [
+            0 if same else size * call.steps if timed else size for (size, timed), same in zip(self._sizes, shared)
+        ]
+        return [0, 0, call.batch, call.steps, *strides]
+
+    def threads(self, call: Call) -> int:
+        blocks = -(-call.batch // self.vector.lanes)
+        worth_it = blocks > 1 and blocks * call.steps * len(self.program.instructions) > _LEAST_PARALLEL_WORK
+        return torch.get_num_threads() if worth_it else 1
+
+    def run(self, header: list[int], addresses: list[int], threads: int) -> bool:
+        arguments = array("q", header + addresses)
+        self.code.run(arguments.buffer_info()[0], threads)
+        return not arguments[NOT_FINITE_FLAG]
 
     def with_history(self) -> "Kernel":
         if "history" not in self._variants:

@@ -1,20 +1,25 @@
 """LLVM IR for a whole kernel: the loops over blocks of sequences and over time.
 
 `run` takes an array of 64-bit integers: a counter from which threads claim blocks, a flag that it raises if a final
-value is not finite, the batch size, the number of steps, and then an address and a batch stride for each input and
-output. A stride of 0 means that all sequences share the tensor.
+value is not finite, the batch size, the number of steps, a batch stride for each input and output, and
+then the address of each. A stride of 0 means that all sequences share the tensor.
 """
 
-from .arithmetic_ir import Body, Slot
+from collections import defaultdict
+
+from .arithmetic_ir import Body, Slot, Write, nodes_to_compute
 from .machine import Vector, is_x86
 from .program import Port, Program
 from .transfer_ir import transfer_functions
 
 NOT_FINITE_FLAG = 1
 _HEADER_LENGTH = 4
+_STEP_ARGUMENTS = "(ptr noalias %scratch, i64 %step)"
 # Steps are moved in and out in tiles of about this many vectors, which stay in the first-level cache.
 _TILE_VECTORS = 512
-# The control bits that flush denormal numbers to zero. Underflowing weights would otherwise slow some CPUs a hundredfold.
+# LLVM's time grows faster than a function's length, so longer runs are split into several functions.
+_LONGEST_FUNCTION = 2500
+# The control bits that flush denormal numbers to zero: some CPUs are very slow on underflowing weights.
 _FLUSH_DENORMALS = 0x8040
 
 
@@ -51,7 +56,7 @@ class _Kernel:
     def _slot(self, index: int, entry: int) -> Slot:
         return (f"%port{index}", entry) if self.ports[index].timed else ("%scratch", self.offsets[index] + entry)
 
-    def _output_writes(self, timed: bool) -> list[tuple[int, Slot]]:
+    def _output_writes(self, timed: bool) -> list[Write]:
         return [
             (node, self._slot(index, entry))
             for index, output in enumerate(self.program.outputs, len(self.program.inputs))
@@ -67,27 +72,14 @@ class _Kernel:
             if row.operation in ("carry", "input")
         }
         reads = {*program.updates, *program.output_nodes(True), *program.output_nodes(False)}
-        reads.update(node for row in instructions if row.varies for node in (*row.arguments, row.guard or 0))
+        reads.update(node for row in instructions if row.varies for node in row.reads())
         once = [node for node in sorted(reads) if instructions[node].arguments and not instructions[node].varies]
-        hoisted = {node: ("%scratch", self.size + place) for place, node in enumerate(once)}
-        self.size += len(hoisted)
+        hoisted = {node: self._new_slot() for node in once}
         carry = [("%scratch", entry) for entry in range(len(program.starts))]
 
-        start = Body(program, self.vector, leaves, self.declarations)
-        start.evaluate([*hoisted.items(), *zip(program.starts, carry)])
-
-        step = Body(program, self.vector, leaves | hoisted, self.declarations)
-        for index in self.used:
-            if self.ports[index].timed:
-                offset = step.emit(
-                    f"add i64 {step.emit(f'mul i64 %step, {self.ports[index].size}')}, {self.offsets[index]}"
-                )
-                step.lines.append(
-                    f"%port{index} = getelementptr inbounds {self.vector.type}, ptr %scratch, i64 {offset}"
-                )
-        step.evaluate(self._output_writes(True), list(zip(program.updates, carry)))
-
-        end = Body(program, self.vector, leaves | hoisted, self.declarations)
+        before = [*hoisted.items(), *zip(program.starts, carry)]
+        at_hand = leaves | hoisted
+        end = Body(program, self.vector, at_hand, self.declarations)
         end.evaluate(self._output_writes(False))
         # Zero times a number is NaN unless the number is finite.
         total = "zeroinitializer"
@@ -95,12 +87,54 @@ class _Kernel:
             product = end.emit(f"fmul {self.vector.type} {end.number(node)}, zeroinitializer")
             total = end.emit(f"fadd {self.vector.type} {total}, {product}")
         not_finite = end.any_lane(end.emit(f"fcmp uno {self.vector.type} {total}, zeroinitializer"))
-
         return (
-            _function("internal void @start(ptr noalias %scratch)", [*start.lines, "ret void"])
-            + _function("internal void @step(ptr noalias %scratch, i64 %step)", [*step.lines, "ret void"])
+            self._in_pieces("start", leaves, before, [])
+            + self._in_pieces("step", at_hand, self._output_writes(True), list(zip(program.updates, carry)))
             + _function("internal i1 @end(ptr noalias %scratch)", [*end.lines, f"ret i1 {not_finite}"])
         )
+
+    def _in_pieces(self, name: str, stored: dict[int, Slot], writes: list[Write], late_writes: list[Write]) -> str:
+        """A function that evaluates nodes, by calling others that pass values on through scratch memory."""
+        instructions, stored = self.program.instructions, dict(stored)
+        order = nodes_to_compute(self.program, [*writes, *late_writes], stored)
+        length = _LONGEST_FUNCTION if len(order) <= 2 * _LONGEST_FUNCTION else _LONGEST_FUNCTION // 4
+        pieces = [order[first : first + length] for first in range(0, len(order), length)] or [[]]
+        home = {node: number for number, piece in enumerate(pieces) for node in piece}
+        last_read = {node: home[reader] for reader in order for node in instructions[reader].reads()}
+        last_read |= {node: len(pieces) - 1 for node, _ in late_writes}
+        free: list[Slot] = []
+        released: dict[int, list[Slot]] = defaultdict(list)
+        text, calls = "", []
+        for number, piece in enumerate(pieces):
+            passed = {
+                node: free.pop() if free else self._new_slot() for node in piece if last_read.get(node, 0) > number
+            }
+            body = self._body(stored)
+            own = [(node, slot) for node, slot in writes if home.get(node, 0) == number]
+            body.evaluate([*passed.items(), *own], late_writes if piece is pieces[-1] else ())
+            for node, slot in passed.items():
+                released[last_read[node]].append(slot)
+            stored |= passed
+            free += released.pop(number, ())
+            label = name if len(pieces) == 1 else f"{name}{number}"
+            text += _function(f"internal void @{label}{_STEP_ARGUMENTS}", [*body.lines, "ret void"])
+            calls.append(f"call void @{label}{_STEP_ARGUMENTS}")
+        if len(pieces) == 1:
+            return text
+        return text + _function(f"internal void @{name}{_STEP_ARGUMENTS}", [*calls, "ret void"])
+
+    def _new_slot(self) -> Slot:
+        self.size += 1
+        return "%scratch", self.size - 1
+
+    def _body(self, stored: dict[int, Slot]) -> Body:
+        body = Body(self.program, self.vector, stored, self.declarations)
+        for index in self.used:
+            if self.ports[index].timed:
+                offset = body.emit(f"mul i64 %step, {self.ports[index].size}")
+                offset = body.emit(f"add i64 {offset}, {self.offsets[index]}")
+                body.lines.append(f"%port{index} = getelementptr {self.vector.type}, ptr %scratch, i64 {offset}")
+        return body
 
     def _transfers(self, outputs: bool, timed: bool) -> str:
         scalar, lines = self.vector.scalar, []
@@ -137,8 +171,8 @@ class _Kernel:
     def _run(self) -> str:
         header = [("%batch", "i64", 2), ("%steps", "i64", 3)]
         for index in self.used:
-            place = _HEADER_LENGTH + 2 * index
-            header += [(f"%p{index}", "ptr", place), (f"%p{index}.stride", "i64", place + 1)]
+            place = _HEADER_LENGTH + index
+            header += [(f"%p{index}.stride", "i64", place), (f"%p{index}", "ptr", place + len(self.ports))]
         unpack = "\n".join(
             f"{name}.at = getelementptr i64, ptr %arguments, i64 {place}\n{name} = load {kind}, ptr {name}.at"
             for name, kind, place in header
@@ -167,7 +201,7 @@ block:
 %lanes = call i64 @llvm.umin.i64(i64 %sequences_left, i64 {self.vector.lanes})
 %later_block = icmp ne i64 %first, 0
 {self._transfers(outputs=False, timed=False)}
-call void @start(ptr %scratch)
+call void @start(ptr %scratch, i64 0)
 br label %tiles
 tiles:
 %steps_done = phi i64 [0, %block], [%next_steps_done, %tile_done]

@@ -39,6 +39,10 @@ class Trace(NamedTuple):
 
 def trace(recurrence: Recurrence, examples: Tensors, sources: list[Source], dtype: torch.dtype, budget: int) -> Trace:
     """`examples` are the recurrence's `[1, 1, ...]` inputs; `sources` are those and the tensors that it captures."""
+    # Products of k × k matrices take k³ operations each, so a large one is refused without tracing anything.
+    largest = max(min(source.example.shape[-2:]) for source in sources[: len(examples)])
+    if 8 * largest**3 > budget:
+        raise Unfusable(f"the model is too large: it has a matrix of at least {largest} × {largest}")
     lowering = _Lowering(dtype, budget)
     graph = lowering.graph
     ports = [Port(source.example.numel(), source.timed) for source in sources]

@@ -1,6 +1,7 @@
 """What this process can run: its vector width, and the maths and threading libraries that torch has loaded."""
 
 import ctypes
+import mmap
 import platform
 from functools import cache
 from pathlib import Path
@@ -10,6 +11,7 @@ import torch
 
 # The 3.5-ulp forms are much faster, and are those that torch itself uses for sine and cosine.
 _ACCURACY = {"sin": "_u35", "cos": "_u35", "atan2": "_u35", "log": "_u35", "fmod": ""}
+_LEAST_HUGE_PAGE_BYTES = 4 * 2**20
 
 
 class Vector(NamedTuple):
@@ -61,3 +63,13 @@ def vector_math_symbol(function: str, vector: Vector) -> str | None:
     """The name of SLEEF's vector form of a function, where torch's build exports it."""
     symbol = f"Sleef_{function}{'d' if vector.double else 'f'}{vector.lanes}{_ACCURACY.get(function, '_u10')}"
     return symbol if torch_function(symbol) is not None else None
+
+
+def prefer_huge_pages(tensor: torch.Tensor) -> torch.Tensor:
+    """Faulting in a large, fresh output by small pages can take longer than computing it."""
+    large = tensor.nbytes >= _LEAST_HUGE_PAGE_BYTES and tensor.is_cpu
+    if large and hasattr(mmap, "MADV_HUGEPAGE") and (madvise := torch_function("madvise")) is not None:
+        skipped = -tensor.data_ptr() % mmap.PAGESIZE
+        start, length = tensor.data_ptr() + skipped, tensor.nbytes - skipped
+        madvise(ctypes.c_void_p(start), ctypes.c_size_t(length - length % mmap.PAGESIZE), mmap.MADV_HUGEPAGE)
+    return tensor

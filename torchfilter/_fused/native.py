@@ -34,7 +34,7 @@ def _cpu() -> tuple[str, str]:
 def _target_machine() -> Any:
     name, features = _cpu()
     target = _llvm().Target.from_default_triple()
-    return target.create_target_machine(cpu=name, features=features, opt=1, reloc="pic", codemodel="small")
+    return target.create_target_machine(cpu=name, features=features, opt=2, reloc="pic", codemodel="small")
 
 
 @cache

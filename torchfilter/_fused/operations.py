@@ -117,6 +117,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "sub": lambda a, b, alpha=1.0: a - b * alpha,
     "rsub": lambda a, b, alpha=1.0: b - a * alpha,
     "div": _divide,
+    "floor_divide": lambda a, b: _divide(a, b, "floor"),
     "pow": _power,
     "remainder": _remainder,
     "reciprocal": lambda x: 1 / x,

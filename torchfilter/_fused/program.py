@@ -27,6 +27,9 @@ class Instruction(NamedTuple):
     guard: int | None
     varies: bool
 
+    def reads(self) -> Sequence[int]:
+        return self.arguments if self.guard is None else (*self.arguments, self.guard)
+
 
 class Program(NamedTuple):
     """Carry entry `i` begins as node `starts[i]`, and each step replaces it with node `updates[i]`."""
@@ -58,8 +61,7 @@ class Program(NamedTuple):
             index = pending.pop()
             if index not in needed and not given(index):
                 needed.add(index)
-                _, arguments, _, guard, _ = self.instructions[index]
-                pending += arguments if guard is None else (*arguments, guard)
+                pending += self.instructions[index].reads()
         return sorted(needed)
 
     def replay(self, graph: Graph, carry: Sequence[Node], roots: Iterable[int]) -> dict[int, Node]:

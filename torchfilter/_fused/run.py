@@ -2,7 +2,8 @@
 
 import ctypes
 from collections.abc import Hashable
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -14,6 +15,7 @@ from .errors import Unfusable
 from .kernel import needs_gradient
 from .lowering import Source, Trace, trace
 from .registry import registry
+from .repeat import Repeat
 from .watching import Fingerprint, check_plain, outside_inference_mode
 
 # The operations of a step, as first traced, up to which "auto" fuses, and up to which "fused" does.
@@ -59,11 +61,12 @@ def run_fused(recurrence: Recurrence, inputs: dict[str, Input], layout: Layout, 
             raise Unfusable("the model does something different each time that it runs")
         if not insist:
             registry.admit(key, _family(description, inputs, record))
-        patterns = [entry[-1] for entry in (*signature, *held_signature)]
+        patterns: list[Any] = [entry[-1] for entry in (*signature, *held_signature)]
         compiled = registry.build(key, dtype, lambda: _trace(recurrence, inputs, held, patterns, _BUDGETS[insist]))
 
     shared = (*(given.batch != layout.batch for given in inputs.values()), *(True,) * len(held))
-    call = compiled.call(layout, shared, may_share=not needs_gradient(tensors))
+    differentiable = needs_gradient(tensors)
+    call = compiled.call(layout, shared, may_share=not differentiable)
     results, finite = compiled.kernel(call, tensors)
     if call.shared_outputs:
         results = [x.expand(layout.batch, *x.shape[1:]) if same else x for x, same in zip(results, call.shared_outputs)]
@@ -73,7 +76,9 @@ def run_fused(recurrence: Recurrence, inputs: dict[str, Input], layout: Layout, 
             outputs[name] = result
         else:
             final[name] = result
-    return Outcome(final, outputs, finite)
+    return Outcome(
+        final, outputs, finite, None if record or differentiable else partial(Repeat, compiled, call, tensors)
+    )
 
 
 def _pattern(tensor: Tensor) -> str | None:

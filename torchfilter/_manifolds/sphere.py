@@ -51,7 +51,9 @@ class Sphere(Manifold):
 
     def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         # The usual v − (y·v)(x + y)/(1 + x·y) is this reflection, which does not cancel near the antipode.
-        middle = x + y
+        middle, chord = x + y, x - y
+        # The two are orthogonal but for rounding, which near the antipode would tilt the mirror.
+        middle = middle - dot(middle, chord) / 4 * chord
         middle = torch.where(_vanishes(dot(middle, middle)), _basis_columns(x, 1)[..., 0], middle)
         return v - 2 * dot(middle, v) / dot(middle, middle) * middle
 
