@@ -1,0 +1,1 @@
+"""Cleaning the columns of a recording, each on its own, with no truth and no tuning."""

@@ -1,0 +1,84 @@
+"""Filters as plain data, so that a checkpoint can rebuild one without running any code of its own."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from .._covariance import Covariance
+from .._filters.linear import MCKF, KalmanFilter
+from .._motion import MotionModel, MotionNoise
+from .._results import Gaussian
+from .._tilt import TiltFilter
+from .._updates import FixedPointCorrentropy, GaussianUpdate, OneStepCorrentropy, UpdateRule
+
+_RULES: dict[str, Any] = {rule.__name__: rule for rule in (GaussianUpdate, FixedPointCorrentropy, OneStepCorrentropy)}
+_RULE_SETTINGS = ("start", "max_iterations", "tolerance", "scale")
+_LINEAR = {kind.__name__: kind for kind in (KalmanFilter, MCKF)}
+
+
+def motion_filter(
+    motion: MotionModel,
+    observation_noise: Any = 1.0,
+    update: UpdateRule | None = None,
+    initial_variance: float = 1e6,
+) -> KalmanFilter:
+    """A filter that observes a motion model's positions, starting from a vague belief. A YAML file can name it."""
+    initial: Any = Gaussian(
+        motion.transition.new_zeros(len(motion.transition)), motion.transition.new_tensor(initial_variance)
+    )
+    model = motion.transition, motion.observation, motion.process_noise, observation_noise
+    return KalmanFilter(*model, initial=initial, update=update)
+
+
+def recipe_of(layer: nn.Module) -> dict[str, Any] | None:
+    """What `build` needs besides the state dict, or `None` if the filter holds code of the user's."""
+    recipe: dict[str, Any] = {
+        "kind": type(layer).__name__,
+        "learned": [name for name, parameter in layer.named_parameters() if parameter.requires_grad],
+    }
+    if type(layer) is TiltFilter:
+        return recipe | {"dt": layer.dt, "backend": layer.backend}
+    if not isinstance(layer, KalmanFilter) or type(layer) not in _LINEAR.values():
+        return None
+    rule, noises = layer.update, {"process_noise": layer.process_noise, "observation_noise": layer.observation_noise}
+    if type(rule) not in _RULES.values() or any(
+        type(noise) not in (Covariance, MotionNoise) for noise in noises.values()
+    ):
+        return None
+    for name, noise in noises.items():
+        recipe[name] = {"size": noise.size, "structure": noise.structure, "order": getattr(noise, "order", None)}
+    settings = {name: getattr(rule, name) for name in _RULE_SETTINGS if hasattr(rule, name)}
+    return recipe | {"backend": layer.backend, "rule": type(rule).__name__, "rule_settings": settings}
+
+
+def build(recipe: dict[str, Any], state: dict[str, Tensor]) -> nn.Module:
+    """A filter of the right form, ready for `load_state_dict`."""
+    learned = recipe["learned"]
+    if recipe["kind"] == "TiltFilter":
+        tilt = TiltFilter(recipe["dt"], backend=recipe["backend"]).to(next(iter(state.values())).dtype)
+        for name, parameter in tilt.named_parameters():
+            parameter.requires_grad_(name in learned)
+        return tilt
+
+    def matrix(name: str) -> Any:
+        return nn.Parameter(state[name].clone()) if name in learned else state.get(name)
+
+    def noise(name: str) -> Covariance:
+        form, base, learn = recipe[name], state[f"{name}.base"], f"{name}.log_factor" in learned
+        if form["order"]:
+            return MotionNoise(base, form["size"] // form["order"], form["order"], float(state[f"{name}.dt"]), learn)
+        return Covariance(base, form["size"], structure=form["structure"], learn=learn)
+
+    layer = _LINEAR[recipe["kind"]](
+        matrix("transition"),
+        matrix("observation"),
+        noise("process_noise"),
+        noise("observation_noise"),
+        control=matrix("control"),
+        initial=Gaussian(matrix("initial_mean"), matrix("initial_covariance")),
+        backend=recipe["backend"],
+    )
+    rule = _RULES[recipe["rule"]]
+    if rule is not GaussianUpdate:
+        layer.update = rule(state["update.base"], learn="update.log_factor" in learned, **recipe["rule_settings"])
+    return layer
