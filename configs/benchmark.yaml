@@ -1,0 +1,7 @@
+# make bench, or: python -m experiments.benchmark --device cuda
+output: outputs
+device: cpu
+rounds: 4
+patience: 60
+only: ""
+scaling: true

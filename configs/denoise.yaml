@@ -1,0 +1,3 @@
+# python -m experiments.denoise --data DATA/uwb
+output: outputs
+seeds: [10, 11, 12]

@@ -1,0 +1,4 @@
+# python -m experiments.lockout
+output: outputs
+tracks: 1000
+seed: 1
