@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The release that the project is tested with. `make TORCH=torch` takes the newest.
+TORCH ?= torch==2.13.0
+
+.PHONY: demo test lint docs bench experiments
+
+# .venv/.EXTRA records that the project is installed with that extra.
+.venv/.%: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet '$(TORCH)' --editable '.$(if $(filter base,$*),,[$*])'
+	touch $@
+
+demo: .venv/.base
+	mkdir -p outputs
+	$(BIN)/python -m experiments.recordings outputs/demo.csv
+	$(BIN)/torchfilter denoise outputs/demo.csv --time time_s --columns range_m \
+		--output outputs/demo_clean.csv --plot outputs/demo_clean.png
+
+test: .venv/.dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
+
+bench: .venv/.bench
+	$(BIN)/python -m experiments.benchmark
+
+experiments: .venv/.experiments
+	@test -d '$(DATA)' || { echo 'name the folder of recordings: make experiments DATA=...'; exit 1; }
+	for name in lockout rotation growth sphere disc; do $(BIN)/python -m experiments.$$name || exit; done
+	for pair in denoise:uwb uwb:uwb gnss:gnss tilt:imu motions:motions; do \
+		$(BIN)/python -m experiments.$${pair%:*} --data '$(DATA)'/$${pair#*:} || exit; done
