@@ -11,6 +11,8 @@ from ._tracing import active_tracer, can_inspect
 # LAPACK pays for each system, so many small ones are solved faster row by row, all at once.
 _LARGEST_SUBSTITUTION = 4
 _SYSTEMS_PER_ROW = 128
+_LEAST_LONG_BATCH = 256
+_LARGEST_TINY_PRODUCT = 216
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -40,16 +42,25 @@ def outer(left: Tensor, right: Tensor) -> Tensor:
 
 
 def matmul(left: Tensor, right: Tensor, plus: Tensor | None = None, scale: float = 1.0) -> Tensor:
-    """`left @ right`, or `plus + scale * left @ right`, in one call of torch where they are batches of matrices."""
-    if left.ndim == 3 == right.ndim:
-        batch, other = left.shape[0], right.shape[0]
-        if batch != other:
-            left, right = (left.expand(other, -1, -1), right) if batch == 1 else (left, right.expand(batch, -1, -1))
-        if plus is None:
-            return torch.bmm(left, right)
-        if plus.ndim == 2 or plus.shape[0] in (1, left.shape[0]):
-            return torch.baddbmm(plus, left, right, alpha=scale)
-    return left @ right if plus is None else torch.add(plus, left @ right, alpha=scale)
+    """`left @ right`, or `plus + scale * left @ right`, by torch's fastest route for batches of small matrices."""
+    if left.ndim != 3 or right.ndim != 3:
+        product = left @ right
+        return product if plus is None else torch.add(plus, product, alpha=scale)
+    (batch, rows, inner), (other, _, columns) = left.shape, right.shape
+    if (batch >= _LEAST_LONG_BATCH or other >= _LEAST_LONG_BATCH) and rows * inner * columns <= _LARGEST_TINY_PRODUCT:
+        # With the batch last in memory, a product vectorises across it. Later operations keep that layout.
+        left, right = left.permute(1, 2, 0).contiguous(), right.permute(1, 2, 0).contiguous()
+        product = (left.unsqueeze(2) * right).sum(1).permute(2, 0, 1)
+        return product if plus is None else (product if scale == 1 else product * scale) + plus
+    if batch == 1 != other:
+        left = left.expand(other, -1, -1)
+    elif batch != other:
+        right = right.expand(batch, -1, -1)
+    if plus is None:
+        return torch.bmm(left, right)
+    if batch == 1 == other and plus.ndim == 3 and plus.shape[0] != 1:
+        return torch.add(plus, torch.bmm(left, right), alpha=scale)
+    return torch.baddbmm(plus, left, right, alpha=scale)
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:

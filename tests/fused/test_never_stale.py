@@ -88,6 +88,7 @@ FILTER_CHANGES = {
     "tied noises": lambda layer: setattr(layer, "process_noise", layer.observation_noise),
     "rule setting": lambda layer: setattr(layer.update, "max_iterations", 1),
     "rule": lambda layer: setattr(layer, "update", tf.OneStepCorrentropy(1.0)),
+    "patched rule": lambda layer: setattr(layer.update, "forward", tf.GaussianUpdate().forward),
     "parametrised F": lambda layer: parametrize.register_parametrization(layer, "transition", Halved()),
     "parametrised noise": lambda layer: parametrize.register_parametrization(
         layer.process_noise, "log_factor", Halved()

@@ -1,16 +1,25 @@
 """Telling the fused back end which parts of a filter are the library's own, and which it must watch on every call."""
 
+from collections.abc import Hashable
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.modules import module as hooks
 
 from .._manifolds import Euclidean, Manifold, Product, Sphere
+from .._recurrence import Description
 
+PARTS = ("process_noise", "observation_noise", "update")
+GLOBAL_HOOKS = (
+    hooks._global_forward_hooks,
+    hooks._global_forward_pre_hooks,
+    hooks._global_backward_hooks,
+    hooks._global_backward_pre_hooks,
+)
 HOOKED = "the model has hooks, which must run at every step"
 
 
-def is_own_module(module: nn.Module) -> bool:
+def _is_own_module(module: nn.Module) -> bool:
     """Whether the module's `_settings()` and tensors say all that it does."""
     return type(module).__module__.startswith("torchfilter.") and "forward" not in module.__dict__
 
@@ -21,17 +30,24 @@ def is_own_manifold(manifold: Manifold | None) -> bool:
     return manifold is None or type(manifold) in (Euclidean, Sphere)
 
 
+def hooks_of(part: nn.Module) -> tuple[dict[int, Any], ...]:
+    return part._forward_hooks, part._forward_pre_hooks, part._backward_hooks, part._backward_pre_hooks
+
+
 def has_hooks(part: Any) -> bool:
-    if not isinstance(part, nn.Module):
-        return False
-    own = part._forward_hooks or part._forward_pre_hooks or part._backward_hooks or part._backward_pre_hooks
-    return bool(own or (part._modules and any(map(has_hooks, part._modules.values()))))
+    return isinstance(part, nn.Module) and (any(hooks_of(part)) or any(map(has_hooks, part._modules.values())))
 
 
-def has_global_hooks() -> bool:
-    return bool(
-        hooks._global_forward_hooks
-        or hooks._global_forward_pre_hooks
-        or hooks._global_backward_hooks
-        or hooks._global_backward_pre_hooks
-    )
+def describe_parts(layer: nn.Module, plan: Hashable) -> Description:
+    """The description of a filter's noises and update rule."""
+    settings, tensors, opaque, hooked = [plan], list[Tensor](), False, any(GLOBAL_HOOKS)
+    for name in PARTS:
+        part: Any = layer._modules[name]
+        hooked = hooked or has_hooks(part)
+        if _is_own_module(part):
+            settings.append((type(part).__name__, part._settings(), *part._parameters, *part._buffers))
+            tensors += *part._parameters.values(), *part._buffers.values()
+        else:
+            settings.append(None)
+            opaque = True
+    return Description(tuple(settings), tensors, None, opaque, HOOKED if hooked else None)

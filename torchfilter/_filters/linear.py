@@ -7,8 +7,9 @@ from torch import Tensor
 from .._checks import as_finite_tensor
 from .._updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
 from .arguments import Arguments
-from .base import Filter, Initial, Options
+from .base import Filter, Options
 from .maps import Map, MatrixMap
+from .settings import Initial
 from .step import Plan
 
 

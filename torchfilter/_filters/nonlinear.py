@@ -10,9 +10,10 @@ from .._manifolds import Euclidean, Manifold
 from .._recurrence import Description, Tensors
 from .._updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
 from .arguments import Arguments
-from .base import Filter, Initial, Options
+from .base import Filter, Options
 from .description import HOOKED, has_hooks, is_own_manifold
 from .maps import FunctionMap
+from .settings import Initial
 from .step import Plan
 
 Function = Callable[..., Tensor]
