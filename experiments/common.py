@@ -39,7 +39,7 @@ def panels(rows: int = 1, across: int = 1, **options: Any) -> tuple[Figure, Any]
     return figure, figure.subplots(rows, across, **options)
 
 
-def markdown(table: pd.DataFrame, digits: int = 3) -> str:
+def markdown(table: pd.DataFrame, digits: int) -> str:
     def cell(value: Any) -> str:
         if not isinstance(value, float):
             return str(value)
@@ -52,9 +52,9 @@ def markdown(table: pd.DataFrame, digits: int = 3) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
-def report(output: Path, name: str, figure: Figure, *tables: pd.DataFrame) -> None:
+def report(output: Path, name: str, figure: Figure, *tables: pd.DataFrame, digits: int = 3) -> None:
     output.mkdir(parents=True, exist_ok=True)
-    text = "\n".join(map(markdown, tables))
+    text = "\n".join(markdown(table, digits) for table in tables)
     with atomic_path(output / f"{name}.md") as table, atomic_path(output / f"{name}.png") as plot:
         table.write_text(text, encoding="utf-8")
         figure.savefig(plot, dpi=100)

@@ -76,7 +76,7 @@ def main(
             axis.plot((track(layer, test) - test["truth"]).norm(dim=-1).unfold(0, 20, 20).amax(-1), lw=1, label=name)
         axis.set(title=held_out, xlabel="time, in 2 s blocks", ylabel="largest error, m", yscale="log")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
-    report(output, "uwb", figure, table.assign(mean=table.mean(axis=1)))
+    report(output, "uwb", figure, table.assign(mean=table.mean(axis=1)), digits=4)
 
 
 if __name__ == "__main__":

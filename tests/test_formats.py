@@ -1,0 +1,78 @@
+"""What users have stored must always load. These examples are never edited; a new format adds its own."""
+
+import json
+import math
+
+import pandas as pd
+import torch
+
+from tests.zoo import close
+from torchfilter._cli import main
+from torchfilter.training import FilterModule
+
+STATE_1 = {
+    "initial_mean": [0.0, 0.0],
+    "initial_covariance": [[1.0, 0.0], [0.0, 1.0]],
+    "transition": [[1.0, 1.0], [0.0, 1.0]],
+    "observation": [[1.0, 0.0]],
+    "process_noise.log_factor": math.log(6),
+    "process_noise.base": 1.0,
+    "process_noise.dt": 1.0,
+    "observation_noise.log_factor": [math.log(2)],
+    "observation_noise.mixing": [[0.0]],
+    "observation_noise.base": [[3.0]],
+    "update.log_factor": math.log(2),
+    "update.base": 2.0,
+}
+CHECKPOINT_1 = {
+    "format": 1,
+    "settings": {
+        "objective": "nll",
+        "learning_rate": 0.1,
+        "degrees_of_freedom": 4.0,
+        "bandwidth_prior": 0.1,
+        "burn_in": 0,
+        "truth_indices": None,
+        "smooth": False,
+    },
+    "filter": {
+        "kind": "MCKF",
+        "learned": ["process_noise.log_factor", "observation_noise.log_factor", "observation_noise.mixing"],
+        "process_noise": {"size": 2, "structure": "scalar", "order": 2},
+        "observation_noise": {"size": 1, "structure": "full", "order": None},
+        "backend": "auto",
+        "rule": "OneStepCorrentropy",
+        "rule_settings": {"scale": "noise"},
+    },
+}
+DENOISE_1 = {
+    "torchfilter_denoise_format": 1,
+    "timed": False,
+    "columns": {
+        "x": {
+            "noise": 0.1,
+            "time_step": 1.0,
+            "level_diffusion": 0.01,
+            "rate_diffusion": 0.01,
+            "usual_rate": 20.0,
+            "bandwidth": 3.0,
+        }
+    },
+}
+
+
+def test_checkpoint_format_1(tmp_path):
+    state = {f"filter.{key}": torch.tensor(value) for key, value in STATE_1.items()}
+    torch.save({"state_dict": state, "torchfilter": CHECKPOINT_1}, tmp_path / "old.ckpt")
+    layer = FilterModule.load_from_checkpoint(tmp_path / "old.ckpt").filter
+    close(layer.process_noise(), [[2, 3], [3, 6]])
+    close((layer.observation_noise(), layer.bandwidth), (6, 4))
+    assert layer.update.scale == "noise"
+
+
+def test_denoise_format_1(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "old.json").write_text(json.dumps(DENOISE_1))
+    (tmp_path / "in.csv").write_text("x\n0\n1\n2\n3\n4\n99\n6\n7\n8\n9\n")
+    assert main(["denoise", "in.csv", "--model", "old.json"]) == 0
+    close(pd.read_csv("in_clean.csv").x_estimate.to_numpy(), list(range(10)), 1e-3)
