@@ -24,7 +24,7 @@ def test_it_follows_a_shaken_sensor_and_finds_the_bias(float32):
     gyroscope, accelerometer, up = tumbling(4000)
     layer = tf.TiltFilter(0.01)
     mean = layer(gyroscope[None], accelerometer[None]).mean[0]
-    assert layer.filter.last_backend.name == "fused" and mean.dtype == torch.float32
+    assert layer.last_backend.name == "fused" and mean.dtype == torch.float32
     assert SPHERE.distance(mean[2000:, :3], up[2000:]).rad2deg().max() < 0.3
     assert mean[-1, 6].item() == pytest.approx(0.005, abs=5e-4)
 
@@ -48,6 +48,6 @@ def test_the_defaults_beat_vqf_on_the_recordings(data):
     errors = []
     for path in (data / "imu").glob("*.csv"):
         recording = load(path)
-        up = tf.TiltFilter(DT)(*recording["observations"].float().split(3, -1)).mean[:, :3]
+        up = tf.TiltFilter(DT)(recording["observations"].float(), recording["accelerometer"].float()).mean[:, :3]
         errors.append(SPHERE.distance(up.double(), recording["truth"]).square().nanmean().sqrt().rad2deg())
     assert len(errors) == 4 and sum(errors) / 4 < 0.46

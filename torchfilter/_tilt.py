@@ -12,7 +12,7 @@ from ._filters.arguments import as_tensor
 from ._filters.nonlinear import RiemannianUKF
 from ._linalg import dot, is_finite
 from ._manifolds import Euclidean, Product, Sphere
-from ._results import FilterResult, Gaussian
+from ._results import BackendReport, FilterResult, Gaussian
 from ._tracing import can_inspect
 
 _GRAVITY = 9.81
@@ -105,6 +105,11 @@ class TiltFilter(nn.Module):
     def backend(self) -> str:
         """The back end asked for."""
         return self.filter.backend
+
+    @property
+    def last_backend(self) -> BackendReport | None:
+        """Which back end ran the latest call."""
+        return self.filter.last_backend
 
     def forward(self, gyroscope: Tensor, accelerometer: Tensor, **options: Any) -> FilterResult:
         """Filter causally, starting from the first accelerometer sample unless `initial` is given.

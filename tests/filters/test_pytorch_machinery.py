@@ -102,6 +102,16 @@ def test_compile_time_does_not_grow_with_length(make):
     assert 0 < sizes[0] == sizes[1] < 30
 
 
+def test_a_whole_graph_takes_only_the_torch_back_ends_step(make):
+    layer, observations = make(backend="torch").requires_grad_(False), gappy()
+    belief = layer(observations).final
+    torch.compiler.reset()
+    step = torch.compile(lambda y: layer.step(belief, y).mean, fullgraph=True, backend="eager")
+    close(step(observations[:, 1]), layer.step(belief, observations[:, 1]).mean)
+    with pytest.raises(torch._dynamo.exc.Unsupported):
+        torch.compile(lambda y: layer(y).mean, fullgraph=True, backend="eager")(observations)
+
+
 def test_exporting_the_streaming_step(make):
     class Stream(torch.nn.Module):
         def __init__(self):

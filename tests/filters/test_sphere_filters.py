@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 
@@ -81,3 +83,34 @@ def test_smoothing_helps_and_stays_consistent(backend):
     assert errors[1] < 0.8 * errors[0]
     assert errors[1].item() == pytest.approx(smoothed.covariance.diagonal(0, -2, -1).sum(-1).mean().item(), rel=0.05)
     close((smoothed.covariance @ smoothed.mean[..., None]), 0)
+
+
+def test_the_predicted_mean_is_the_frechet_mean(backend):
+    def bend(x):
+        return SPHERE.project(x + 2 * x.roll(1, -1) ** 2)
+
+    x, stride = torch.eye(3)[0], (2 * 0.1) ** 0.5
+    layer = tf.RiemannianUKF(bend, same, 0.0, 1.0, manifold=SPHERE, initial=tf.Gaussian(x, 0.1), backend=backend)
+    images = bend(SPHERE.exp(x, stride * torch.cat([torch.eye(3)[1:], -torch.eye(3)[1:]])))
+    mean = layer.predict(None).mean
+    close(SPHERE.log(mean, images).mean(0), 0, 1e-8)
+    assert SPHERE.distance(mean, SPHERE.project(images.mean(0))) > 1e-3
+
+
+def one_update(backend):
+    """From a pole, seen directly: the sigma points lie at an angle θ, so the slope is sin θ / θ, not 1."""
+    prior, noise = 0.5, 0.01
+    layer = tf.RiemannianUKF(same, same, 0.0, noise, manifold=SPHERE, backend=backend)
+    belief = layer.correct(tf.Gaussian(torch.eye(3)[0], prior * torch.eye(3)), torch.tensor([0.6, 0.8, 0.0])).final
+    slope = math.sin((2 * prior) ** 0.5) / (2 * prior) ** 0.5
+    return belief, 0.8 * prior * slope / (prior * slope**2 + noise), prior * noise / (prior * slope**2 + noise)
+
+
+def test_the_cross_covariance_pairs_tangent_vectors_with_observed_manifold_points(backend):
+    belief, angle, _ = one_update(backend)
+    close(belief.mean, [math.cos(angle), math.sin(angle), 0])
+
+
+def test_the_covariance_is_transported_after_the_update(backend):
+    belief, _, variance = one_update(backend)
+    close(belief.covariance, variance * (torch.eye(3) - belief.mean.outer(belief.mean)))

@@ -216,3 +216,10 @@ def test_a_large_model_runs_on_torch():
     layer = tf.KalmanFilter(torch.eye(40), torch.ones(2, 40), 1.0, 1.0)
     agrees(layer, "torch")
     assert "too large" in layer.last_backend.reason
+
+
+def test_a_changed_manifold():
+    layer = FILTERS["sphere"]()
+    before = agrees(layer)
+    layer.manifold.safe_radius = 0.1
+    assert not torch.allclose(agrees(layer), before)

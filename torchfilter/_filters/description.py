@@ -24,10 +24,12 @@ def _is_own_module(module: nn.Module) -> bool:
     return type(module).__module__.startswith("torchfilter.") and "forward" not in module.__dict__
 
 
-def is_own_manifold(manifold: Manifold | None) -> bool:
+def manifold_settings(manifold: Manifold) -> Hashable | None:
+    """All that a manifold of the library's own depends on; `None` for a user's."""
     if type(manifold) is Product:
-        return all(map(is_own_manifold, manifold.manifolds))
-    return manifold is None or type(manifold) in (Euclidean, Sphere)
+        factors = tuple(map(manifold_settings, manifold.manifolds))
+        return None if None in factors else factors
+    return (repr(manifold), manifold.safe_radius) if type(manifold) in (Euclidean, Sphere) else None
 
 
 def hooks_of(part: nn.Module) -> tuple[dict[int, Any], ...]:

@@ -11,7 +11,7 @@ from .._recurrence import Description, Tensors
 from .._updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
 from .arguments import Arguments
 from .base import Filter, Options
-from .description import HOOKED, has_hooks, is_own_manifold
+from .description import HOOKED, has_hooks, manifold_settings
 from .maps import FunctionMap
 from .settings import Initial
 from .step import Plan
@@ -83,13 +83,13 @@ class _NonlinearFilter(Filter):
             }
             return [map.probe(inputs["mean"], inputs, manifolds[0].dimension) for map in maps]
 
-        known = all(map(is_own_manifold, manifolds))
+        spaces = tuple(map(manifold_settings, manifolds))
         methods = tuple((map.sigma_points, map.keeps_error, map.jacobian is None) for map in maps)
         hooked = any(has_hooks(function) for map in maps for function in (map.function, map.jacobian))
         return description._replace(
-            settings=(description.settings, methods, repr(manifolds) if known else None),
+            settings=(description.settings, methods, spaces),
             probe=probe,
-            opaque=description.opaque or not known,
+            opaque=description.opaque or None in spaces,
             obstacle=HOOKED if hooked else description.obstacle,
         )
 

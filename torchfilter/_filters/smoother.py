@@ -5,7 +5,7 @@ import torch
 from .._linalg import matvec, sandwich, symmetrize
 from .._manifolds import Frame, Manifold
 from .._recurrence import Description, Input, Layout, Outcome, Recurrence, Tensors
-from .description import is_own_manifold
+from .description import manifold_settings
 from .step import hold_unless
 
 
@@ -16,8 +16,8 @@ class SmootherStep(Recurrence):
         self.manifold, self.wanted, self.dtype = manifold, wanted, dtype
 
     def describe(self) -> Description:
-        known = is_own_manifold(self.manifold)
-        return Description(("smoother", repr(self.manifold) if known else None, self.wanted), [], opaque=not known)
+        space = manifold_settings(self.manifold)
+        return Description(("smoother", space, self.wanted), [], opaque=space is None)
 
     def inputs_from(self, forward: Outcome, layout: Layout) -> dict[str, Input]:
         """Take the smoother's share out of a forward pass's outputs."""

@@ -93,7 +93,8 @@ class FilterStep(Recurrence):
         return torch.where(is_covariance(noise)[..., None, None], symmetric_part(noise), math.nan)
 
     def step(self, carry: Tensors, inputs: Tensors) -> tuple[Tensors, Tensors]:
-        frame, outputs = Frame(self.manifold, carry["mean"]), Tensors()
+        outputs: Tensors = {}
+        frame = Frame(self.manifold, carry["mean"])
         covariance, centre = frame.reduce(carry["covariance"]), inputs.get("centre")
         if self.plan.predicts:
             frame, covariance, centre = self._predict(frame, covariance, inputs, outputs)

@@ -59,7 +59,7 @@ class Fingerprint(Watcher):
 
     def __init__(self, known: list[Tensor]) -> None:
         super().__init__()
-        self.record: list[Any] = []
+        self.record: list[Any] = [torch.get_default_dtype()]
         self.captured: list[Tensor] = []
         # Holding each tensor keeps its id from being used again.
         self._tensors = list(known)

@@ -27,7 +27,7 @@ class SequenceDataModule(LightningDataModule):
     - `truth`: what the estimate should be, with NaN where that is unknown;
     - `start`: a guess at the state before each step, from which a window takes its initial mean;
     - `time_steps`: the time before each observation, for a filter built on a motion model;
-    - `controls`, `context`, and the per-step matrices of a filter's call.
+    - `controls`, `context`, per-step matrices, or any other series that the filter takes as a keyword.
 
     Args:
         train: The recordings to fit.

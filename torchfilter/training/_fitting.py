@@ -11,12 +11,12 @@ import torch
 from pytorch_lightning import LightningModule, Trainer
 
 
-def adam_with_cosine_decay(module: LightningModule, learning_rate: float, groups: Any = None) -> Any:
+def adam_with_cosine_decay(module: LightningModule, learning_rate: float, epsilon: float = 1e-8) -> Any:
     learned = [parameter for parameter in module.parameters() if parameter.requires_grad]
     if not learned:
         raise ValueError("the model has no parameter to learn")
     # Gradients shrink by orders of magnitude on the way in from a poor start, so the second moment must forget fast.
-    optimizer = torch.optim.Adam(groups or learned, learning_rate, betas=(0.8, 0.95))
+    optimizer = torch.optim.Adam(learned, learning_rate, betas=(0.8, 0.95), eps=epsilon)
     total = module.trainer.estimated_stepping_batches
 
     def decay(step: int) -> float:

@@ -127,7 +127,8 @@ class FilterModule(LightningModule):
         return kept | ({"lengths": batch["lengths"]} if "lengths" in batch else {})
 
     def configure_optimizers(self) -> Any:
-        return adam_with_cosine_decay(self, self.settings["learning_rate"])
+        # A squared error has units, and in small ones its gradient would drown in Adam's usual epsilon.
+        return adam_with_cosine_decay(self, self.settings["learning_rate"], epsilon=1e-16)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torchfilter"] = {"format": _FORMAT, "settings": self.settings, "filter": recipe_of(self.filter)}
