@@ -10,6 +10,7 @@ from ._covariance import positive_factor, register_zeros
 from ._linalg import (
     cholesky,
     cholesky_solve,
+    diagonal,
     dot,
     identity,
     joseph,
@@ -170,7 +171,10 @@ class FixedPointCorrentropy(_Correntropy):
         self.tolerance = check_positive("tolerance", tolerance, or_zero=True)
 
     def forward(self, measurement: Measurement) -> Correction:
-        prior_factor, noise_factor = cholesky(measurement.covariance), cholesky(measurement.total_noise)
+        # Against a noise of zero, the rounding left in a residual would make every observation an outlier.
+        spread = diagonal(measurement.innovation_covariance).detach()
+        rounding = torch.diag_embed(spread * (100 * torch.finfo(spread.dtype).eps) ** 2)
+        prior_factor, noise_factor = cholesky(measurement.covariance), cholesky(measurement.total_noise + rounding)
         matrix = matmul(solve_lower(noise_factor, measurement.matrix), prior_factor)
         innovation = whiten(noise_factor, measurement.innovation)
         bandwidth = self._bandwidth(innovation.dtype)

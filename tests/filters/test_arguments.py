@@ -94,6 +94,10 @@ class TestFunctions:
         with pytest.raises(ValueError, match=r"observation must map a state \[\.\.\., 2\] to \[\.\.\., 1\]"):
             kind(Swing(), lambda x: x[..., 0], [1.0, 1.0], 1.0, backend=cpu_backend)(torch.zeros(3, 4, 1))
 
+    def test_a_module_of_another_dtype_is_named(self, kind, cpu_backend):
+        with pytest.raises(RuntimeError, match=r"transition failed on torch\.float32"):
+            kind(nn.Linear(2, 2), sense, [1.0, 1.0], 1.0, backend=cpu_backend)(torch.zeros(4, 2).float())
+
     def test_nan_from_a_function_is_reported(self, kind, cpu_backend):
         with pytest.raises(FloatingPointError, match="step 0"):
             kind(Swing(), lambda x: (x - 9).sqrt(), [1.0, 1.0], 1.0, backend=cpu_backend)(torch.zeros(4, 2))
@@ -150,6 +154,14 @@ def test_without_autograd_the_result_is_the_same(make, mode, backend):
         result = layer(observations.clone(), controls.clone())
     assert not result.mean.requires_grad
     close(result, layer(observations, controls))
+
+
+@every_filter
+def test_a_filter_may_be_built_in_inference_mode(make, backend):
+    observations = torch.randn(3, 4, 2)
+    with torch.inference_mode():
+        result = make(backend=backend)(observations)
+    close(result, make(backend="torch")(observations))
 
 
 def test_plain_numbers_are_not_rounded_through_float32(float32):

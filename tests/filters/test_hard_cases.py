@@ -51,6 +51,11 @@ class TestEveryMethod:
         assert all(tensor.isfinite().all() for tensor in (*result[:5], *gradients))
         close(result.mean[0], [1.0, 1.0] if P[0] else [0.0, 0.0], 1e-3)
 
+    @pytest.mark.parametrize("rule", RULES.values(), ids=RULES)
+    def test_an_exact_observation_is_followed(self, build, rule, float32):
+        observations = torch.tensor([[1.3], [0.7], [2.1]])
+        close(build(Q=1.0, R=0.0, update=rule())(observations)[:2], (observations, 0), 1e-5)
+
     def test_one_missing_entry_keeps_the_others(self, build):
         eye = [[1.0, 0], [0, 1]]
         result = build(eye, eye, R=[[1, 0.8], [0.8, 2]], P=[[1, 0.5], [0.5, 1]])(torch.tensor([[2, NAN]]))

@@ -89,7 +89,12 @@ class FunctionMap:
         if (extra := inputs.get("controls" if self.name == "transition" else "context")) is not None:
             arguments.append(extra.expand(*leading, *extra.shape[1:]))
         # The function gets copies, which it may write to.
-        result = function(*[argument.clone(memory_format=torch.contiguous_format) for argument in arguments])
+        copies = [argument.clone(memory_format=torch.contiguous_format) for argument in arguments]
+        try:
+            result = function(*copies)
+        except RuntimeError as error:
+            given = " and ".join(f"{copy.dtype} {list(copy.shape)}" for copy in copies)
+            raise RuntimeError(f"{name} failed on {given} (the dtype is the observations'): {error}") from error
         if not isinstance(result, Tensor):
             raise TypeError(f"{name} must return a tensor, got {type(result).__name__}")
         if shape and len(shape) == 2 and result.shape == shape:

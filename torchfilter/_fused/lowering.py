@@ -118,8 +118,7 @@ class _Lowering(Watcher):
         finally:
             self._paused = False
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+    def handle(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if self._paused:
             return func(*args, **kwargs)
         name, in_place = classify(func)

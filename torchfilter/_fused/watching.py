@@ -33,6 +33,11 @@ def classify(operation: Any) -> tuple[str, bool]:
     return name.removesuffix("_"), name.endswith("_")
 
 
+@cache
+def _is_composite(operation: Any) -> bool:
+    return bool(operation.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd))
+
+
 class Watcher(TorchDispatchMode):
     """Runs a function on example tensors in the same state of torch, whatever state the caller is in."""
 
@@ -40,6 +45,16 @@ class Watcher(TorchDispatchMode):
     def _should_skip_dynamo(cls) -> bool:
         # The default imports torch._dynamo, which takes seconds.
         return False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        # Autograd breaks such operations into simpler ones, but never sees those on tensors made in inference mode.
+        if _is_composite(func):
+            with self:
+                return func.decompose(*args, **(kwargs or {}))
+        return self.handle(func, args, kwargs or {})
+
+    def handle(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        raise NotImplementedError
 
     def watch(self, function: Callable[[], Result]) -> Result:
         tracer: Any = self
@@ -72,15 +87,15 @@ class Fingerprint(Watcher):
         self.record.append([self._refer(leaf) for leaf in tree_leaves(result)])
         return repr(self.record)
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def handle(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         name, in_place = classify(func)
         if not torch.is_grad_enabled() and name != "detach":
             raise Unfusable("the model uses no_grad or a custom autograd function")
         arguments = _contents(args[0]) if name.startswith("lift_fresh") else self._refer(args)
-        self.record.append((func.__name__, arguments, kwargs and [(key, self._refer(x)) for key, x in kwargs.items()]))
+        self.record.append((func.__name__, arguments, [(key, self._refer(x)) for key, x in kwargs.items()]))
         if in_place and args[0].untyped_storage()._cdata in self._foreign_storage:
             raise Unfusable("the model writes to a tensor that outlives the step")
-        result = func(*args, **(kwargs or {}))
+        result = func(*args, **kwargs)
         for tensor in result if isinstance(result, tuple | list) else [result]:
             self._remember(tensor)
         return result
