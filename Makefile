@@ -8,7 +8,7 @@ TORCH ?= torch==2.13.0
 # .venv/.EXTRA records that the project is installed with that extra.
 .venv/.%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile '$(TORCH)' --editable '.$(if $(filter base,$*),,[$*])'
+	$(BIN)/python -m pip install --quiet '$(TORCH)' --editable '.$(if $(filter base,$*),,[$*])'
 	touch $@
 
 demo: .venv/.base
