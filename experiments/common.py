@@ -45,7 +45,7 @@ def markdown(table: pd.DataFrame, digits: int) -> str:
             return str(value)
         if value != value:
             return ""
-        return f"{value:,.0f}" if abs(value) >= 10**digits else f"{value:#.{digits}g}".rstrip(".")
+        return f"{value:,.0f}" if abs(value) >= 10**digits - 0.5 else f"{value:#.{digits}g}".rstrip(".")
 
     rows = [[table.index.name or "", *map(str, table.columns)], ["---"] * (1 + table.shape[1])]
     rows += [[str(name), *map(cell, values)] for name, values in zip(table.index, table.to_numpy(object))]

@@ -116,7 +116,8 @@ def draw_track(axis) -> None:
     axis.plot(*layer(observations).mean.T, "C0", label="estimated")
     x, y, z = Sphere(3).mean(states).tolist()
     axis.view_init(np.degrees(np.arcsin(z)), np.degrees(np.arctan2(y, x)))
-    axis.set_box_aspect((1, 1, 1), zoom=1.6)
+    axis.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1))
+    axis.set_box_aspect((1, 1, 1), zoom=1.5)
     axis.set_axis_off()
     axis.legend(loc="lower left")
 
