@@ -91,6 +91,13 @@ def test_outliers_at_the_ends(frame, rows):
     assert (denoise(frame, *NAMED).range_m_estimate - frame.true_range_m).abs().max() < 0.3
 
 
+@pytest.mark.parametrize("flags", [[], ["--causal"]])
+def test_an_overload_code_as_the_first_reading(frame, flags):
+    frame.iloc[0, 1] = 9.9e37
+    errors = (denoise(frame, *NAMED, *flags).range_m_estimate - frame.true_range_m).abs()
+    assert errors[10 if flags else 0 :].max() < 0.3
+
+
 def test_it_chooses_columns_and_copes_with_odd_ones(frame, capsys):
     odd = {
         "constant": 7.0,

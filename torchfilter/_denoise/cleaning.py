@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 
 from .._filters.linear import MCKF, KalmanFilter
@@ -41,10 +42,8 @@ def clean_column(series: Series, model: ColumnModel, causal: bool, longest_burst
     seen = np.isfinite(series.values)
     if not seen.any():
         return Cleaned(series.values, series.values, series.values)
-    readings = series.readings()
-    origins = np.full(series.track.max() + 1, np.nan)
-    origins[readings.track[readings.track_starts()]] = readings.values[readings.track_starts()]
-    origin = origins[series.track]
+    # Any one reading could be an instrument's overload code, near 1e38, which would take every digit from the rest.
+    origin = pd.Series(series.values).groupby(series.track).transform("median").to_numpy()
     series = Series((series.values - origin) / model.noise, series.times / model.time_step, series.track)
     tracker, readings = _Tracker(model, longest_burst), series.readings()
 
@@ -55,13 +54,13 @@ def clean_column(series: Series, model: ColumnModel, causal: bool, longest_burst
         )
     restarts = np.where(series.track_starts(), _RESTART if causal else _COLD_RESTART, _NO_RESTART)
     restarts[seen] = np.where(readings.track_starts(), restarts[seen], reading_restarts)
-    inputs = tracker.inputs(series, restarts)
     if causal:
-        result = tracker.robust(**inputs)
+        result = tracker.robust(**tracker.inputs(series, restarts))
         weight = result.weights[0, :, 0].numpy()
     else:
         weight = np.zeros(len(series))
         weight[seen] = trusted
+        inputs = tracker.inputs(series, restarts, levels=np.where(weight > 0, series.values, np.nan))
         for _ in range(3):
             result, weight = tracker.reweigh(inputs, weight)
     level, variance = _level(result)
@@ -87,7 +86,14 @@ class _Tracker:
         settled = self.plain(torch.zeros(200, 1).double(), extras=["innovation_covariance"])
         self.usual_spread = float(settled.innovation_covariance[-1])
 
-    def inputs(self, series: Series, restarts: np.ndarray, time_steps: np.ndarray | None = None) -> dict[str, Any]:
+    def inputs(
+        self,
+        series: Series,
+        restarts: np.ndarray,
+        time_steps: np.ndarray | None = None,
+        levels: np.ndarray | None = None,
+    ) -> dict[str, Any]:
+        """A restart begins at the next known one of `levels`, which by default are the readings."""
         steps = torch.tensor(series.time_steps() if time_steps is None else time_steps)
         matrices = trend_matrices(steps, self.model.level_diffusion, self.model.rate_diffusion)
         vague, values = _VAGUE * self.usual_spread, torch.tensor(series.values.copy())[None, :, None]
@@ -98,7 +104,8 @@ class _Tracker:
             rows = torch.tensor(restarts == kind)
             matrices["transition"][0, rows] = 0.0
             matrices["process_noise"][0, rows] = torch.diag(steps.new_tensor([vague, rate_variance]))
-        controls = torch.where(torch.tensor(restarts > 0)[None, :, None], values.nan_to_num(), 0.0)
+        upcoming = pd.Series(series.values if levels is None else levels).bfill().fillna(0.0).to_numpy()
+        controls = torch.tensor(np.where(restarts > 0, upcoming, 0.0))[None, :, None]
         return {"observations": values, "controls": controls, **matrices}
 
     def follow(self, readings: Series) -> tuple[np.ndarray, np.ndarray]:
