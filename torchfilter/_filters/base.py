@@ -203,9 +203,7 @@ class Filter(FilterSettings):
             outputs["mean"], outputs["covariance"] = final
         if "iterations" in outputs:
             outputs["iterations"] = outputs["iterations"].long()
-        if "covariance" not in outputs:
-            return FilterResult(final=final, covariance=None, **outputs)
-        return FilterResult(final=final, **outputs)
+        return FilterResult(final=final, covariance=outputs.pop("covariance", None), **outputs)
 
     def _predict(self, mode: str, controls: Any, belief: Belief | None, options: Options) -> Gaussian | Prediction:
         mean, covariance = self._belief("belief", belief)
@@ -260,7 +258,7 @@ class Filter(FilterSettings):
             arguments.add_series("controls", controls, (None,))
 
     def _run(self, arguments: Arguments, plan: Plan, label: str, options: Options) -> Outcome:
-        backend = self.backend if self.backend in BACKENDS else check_choice("backend", self.backend, BACKENDS)
+        backend = check_choice("backend", self.backend, BACKENDS)
         outcome, report = scan(FilterStep(self, plan, arguments.dtype), arguments.inputs, arguments.layout, backend)
         if not torch.compiler.is_compiling():
             self.__dict__["last_backend"] = report
