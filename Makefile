@@ -2,8 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The release that the project is tested with. `make TORCH=torch` takes the newest.
 TORCH ?= torch==2.13.0
+OLDEST_PYTHON ?= python3.10
+OLDEST := torch==2.6.0 'numpy==1.26.*' 'llvmlite==0.45.*' 'pandas==2.2.*' 'matplotlib==3.8.*' \
+	pytorch-lightning==2.5.0 torchmetrics==1.6.0 'jsonargparse==4.40.*'
 
-.PHONY: demo test lint docs bench experiments
+.PHONY: demo test test-oldest lint docs bench experiments
 
 # .venv/.EXTRA records that the project is installed with that extra.
 .venv/.%: pyproject.toml
@@ -19,6 +22,13 @@ demo: .venv/.base
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+# The lowest releases that pyproject.toml allows. The tests of extras that are not installed are skipped.
+test-oldest:
+	test -x .venv-oldest/bin/python || $(OLDEST_PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet $(OLDEST) --editable . \
+		pytest pytest-xdist hypothesis filterpy statsmodels pykalman mpmath
+	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

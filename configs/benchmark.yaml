@@ -4,4 +4,5 @@ device: cpu
 rounds: 4
 patience: 60
 only: ""
+peers: []
 scaling: true

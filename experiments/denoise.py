@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchfilter._cli import main as command
+from torchfilter._tool.cli import main as command
 
 from .common import launch, panels, report
 from .recordings import SCENARIOS

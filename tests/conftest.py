@@ -6,6 +6,10 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torchfilter._engine.compiler import trace
+from torchfilter._engine.cpu import launcher
+from torchfilter._engine.registry import registry
+
 settings.register_profile(
     "quick", max_examples=10, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )
@@ -57,3 +61,13 @@ def data():
     if not folder.is_dir():
         pytest.skip("the real recordings are absent; set TORCHFILTER_DATA to their folder")
     return folder
+
+
+@pytest.fixture(params=["unrolled", "blocks in lanes", "blocks by rows"])
+def strategy(request, monkeypatch):
+    """Each way to write a kernel, whatever the model's size."""
+    if request.param != "unrolled":
+        monkeypatch.setenv("TORCHFILTER_CACHE", "")
+        monkeypatch.setattr(registry, "entries", {})
+        monkeypatch.setattr(trace, "LARGEST_UNROLLED_PRODUCT", 0)
+        monkeypatch.setattr(launcher.CpuLauncher, "_by_rows", lambda *_: request.param == "blocks by rows")

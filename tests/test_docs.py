@@ -11,7 +11,7 @@ import torchfilter
 import torchfilter.metrics
 import torchfilter.training
 from experiments.recordings import recording
-from torchfilter._cli import main
+from torchfilter._tool.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("torchfilter/**/*.py"))]

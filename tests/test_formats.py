@@ -2,14 +2,18 @@
 
 import json
 import math
+from pathlib import Path
 
 import pandas as pd
+import pytest
 import torch
 
-from tests.zoo import close
-from torchfilter._cli import main
+import torchfilter as tf
+from tests.zoo import FILTERS, close
+from torchfilter._tool.cli import main
 from torchfilter.training import FilterModule
 
+STORED = Path(__file__).parent / "stored"
 STATE_1 = {
     "initial_mean": [0.0, 0.0],
     "initial_covariance": [[1.0, 0.0], [0.0, 1.0]],
@@ -76,3 +80,40 @@ def test_denoise_format_1(tmp_path, monkeypatch):
     (tmp_path / "in.csv").write_text("x\n0\n1\n2\n3\n4\n99\n6\n7\n8\n9\n")
     assert main(["denoise", "in.csv", "--model", "old.json"]) == 0
     close(pd.read_csv("in_clean.csv").x_estimate.to_numpy(), list(range(10)), 1e-3)
+
+
+@pytest.mark.parametrize("name", [*FILTERS, "motion", "product", "tilt"])
+def test_whole_layers_of_format_1(name):
+    case = torch.load(STORED / "layers_1.pt", weights_only=False)[name]
+    layer, inputs = case["layer"], case["inputs"]
+    close((layer(*inputs), layer.smooth(*inputs)), (case["filtered"], case["smoothed"]))
+    assert repr(layer) and type(case["filtered"]) is tf.FilterResult
+    if name in FILTERS:
+        fresh = FILTERS[name]()
+        fresh.load_state_dict(torch.load(STORED / "state_dicts_1.pt")[name])
+        close(fresh(*inputs), case["filtered"])
+        close(layer.forecast(None, 2), fresh.forecast(None, 2))
+
+
+def test_other_pickles_of_format_1():
+    stored = torch.load(STORED / "others_1.pt", weights_only=False)
+    assert type(stored["prediction"]) is tf.Prediction and type(stored["correction"]) is tf.Correction
+    assert stored["module"]({"observations": torch.zeros(1, 3, 2)}).mean.shape == (1, 3, 4)
+    close(stored["metric"](*torch.eye(3)[:2, None]), math.pi / 2)
+    assert stored["data"].read.decimal is None
+
+
+@pytest.mark.parametrize("keywords", [{}, {"strict": False}, {"weights_only": True}])
+def test_a_whole_checkpoint_of_format_1(keywords):
+    expected = torch.load(STORED / "checkpoint_1_result.pt")
+    layer = FilterModule.load_from_checkpoint(STORED / "checkpoint_1.ckpt", **keywords).filter
+    close(layer(expected["inputs"]).mean, expected["mean"])
+
+
+@pytest.mark.parametrize("mode", ["smoothed", "causal"])
+def test_a_denoise_model_of_format_1_gives_its_old_results(mode, tmp_path):
+    expected = pd.read_csv(STORED / f"denoise_1_{mode}.csv")
+    expected.iloc[:, :2].to_csv(tmp_path / "in.csv", index=False)
+    flags = ["--model", str(STORED / "denoise_1.json"), *["--causal"] * (mode == "causal")]
+    assert main(["denoise", str(tmp_path / "in.csv"), *flags]) == 0
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "in_clean.csv"), expected, rtol=1e-6, atol=1e-7)

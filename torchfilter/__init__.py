@@ -3,17 +3,19 @@
 Training is in `torchfilter.training` and metrics are in `torchfilter.metrics`, so that this import stays light.
 """
 
-from ._covariance import Covariance
+from . import _old_names  # noqa: F401
 from ._filters.base import Filter
 from ._filters.linear import MCKF, KalmanFilter
 from ._filters.nonlinear import MCUKF, ExtendedKalmanFilter, RiemannianUKF, UnscentedKalmanFilter
-from ._linearizations import SigmaPoints
-from ._manifolds import Euclidean, Manifold, Product, Sphere
-from ._motion import ConstantAcceleration, ConstantVelocity, MotionModel, RandomWalk
-from ._results import BackendReport, FilterResult, Gaussian, Prediction, Simulation
-from ._svm import MulticlassSVMLoss, l1_penalty, l2_penalty, multiclass_svm_loss
-from ._tilt import TiltFilter
-from ._updates import Correction, FixedPointCorrentropy, GaussianUpdate, Measurement, OneStepCorrentropy, UpdateRule
+from ._filters.results import BackendReport, FilterResult, Forecast, Gaussian, Prediction, Simulation
+from ._maths.covariance import Covariance
+from ._maths.linearizations import SigmaPoints
+from ._maths.manifolds import Euclidean, Manifold, Product, Sphere
+from ._maths.measurement import Correction, Measurement
+from ._maths.svm import MulticlassSVMLoss, l1_penalty, l2_penalty, multiclass_svm_loss
+from ._maths.updates import FixedPointCorrentropy, GaussianUpdate, OneStepCorrentropy, UpdateRule
+from ._models.motion import ConstantAcceleration, ConstantVelocity, MotionModel, RandomWalk
+from ._models.tilt import TiltFilter
 
 __all__ = [
     "MCKF",
@@ -28,6 +30,7 @@ __all__ = [
     "Filter",
     "FilterResult",
     "FixedPointCorrentropy",
+    "Forecast",
     "Gaussian",
     "GaussianUpdate",
     "KalmanFilter",

@@ -1,6 +1,6 @@
 """`python -m torchfilter`."""
 
-from ._cli import main
+from ._tool.cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -1,7 +1,7 @@
 """Checks of settings, with errors that name the argument."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import reduce
 from numbers import Integral, Real
 from typing import Any
@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+from ._arrays import as_tensor, is_pandas
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -46,6 +48,10 @@ def given_dtype(*values: Any) -> torch.dtype | None:
 
 def as_finite_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
     """A detached copy of numbers. Without a type of their own they become float64, which rounds nothing."""
+    if is_pandas(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "fiub"):
+        value = as_tensor(name, value)
+    elif isinstance(value, list | tuple) and any(isinstance(row, np.ndarray) for row in value):
+        value = [row.tolist() if isinstance(row, np.ndarray) else row for row in value]
     dtype = dtype or given_dtype(value) or torch.float64
     try:
         tensor = value.detach().to(dtype, copy=True) if isinstance(value, Tensor) else torch.tensor(value, dtype=dtype)
@@ -58,3 +64,18 @@ def as_finite_tensor(name: str, value: Any, dtype: torch.dtype | None = None) ->
 
 def has_values(tensor: Tensor) -> bool:
     return not tensor.is_meta and type(tensor) in (Tensor, torch.nn.Parameter)
+
+
+class PlainNumbers(torch.nn.Module):
+    """Plain numbers are held in float64. On a device that has no such type, they become float32."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: Any, **keywords: Any) -> Any:
+        def moved(tensor: Tensor) -> Tensor:
+            try:
+                return fn(tensor)
+            except TypeError:
+                if tensor.dtype != torch.float64:
+                    raise
+                return fn(tensor.float())
+
+        return super()._apply(moved, *arguments, **keywords)

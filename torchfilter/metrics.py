@@ -4,20 +4,24 @@ Series are `[batch, time, k]` or `[time, k]`. Steps past `lengths`, and entries 
 for nothing. A metric that has seen nothing computes NaN.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from ._errors import TruthError, within
-from ._linalg import cholesky, diagonal, gaussian_log_density, restrict, squared_distance
-from ._manifolds import Manifold
+from ._checks import PlainNumbers
+from ._engine.factors import cholesky
+from ._engine.products import diagonal
+from ._maths.linalg import gaussian_log_density, restrict, squared_distance
+from ._maths.manifolds import Manifold
+from ._maths.scoring import TruthError, within
 
 __all__ = ["NEES", "NIS", "NLL", "RMSE", "GeodesicError"]
 
 
-class _Average(Metric):
+class _Average(PlainNumbers, Metric):
     is_differentiable = False
     full_state_update = False
     total: Tensor
@@ -28,8 +32,19 @@ class _Average(Metric):
         self.add_state("total", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
         self.add_state("count", torch.zeros((), dtype=torch.int64), dist_reduce_fx="sum")
 
+    def float(self) -> Any:
+        """Sum in float32, for a device that has no float64."""
+        return self.set_dtype(torch.float32)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: Any, **keywords: Any) -> Any:
+        def never_half(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            return tensor.to(result.device) if result.is_floating_point() and result.dtype.itemsize < 4 else result
+
+        return super()._apply(never_half, *arguments, **keywords)
+
     def _add(self, values: Tensor, counted: Tensor) -> None:
-        self.total = self.total + values.detach().sum(dtype=torch.float64)
+        self.total = self.total + values.detach().sum(dtype=self.total.dtype)
         self.count = self.count + counted.sum()
 
     def compute(self) -> Tensor:

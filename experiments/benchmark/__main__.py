@@ -1,5 +1,6 @@
 """`python -m experiments.benchmark`: every library on the same work, in one run."""
 
+import re
 from itertools import product
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from ..common import launch, panels, report
 from .contenders import CONTENDERS, OUR_LOOP, OURS, PEERS
+from .peak import multiplications, peak_rate
 from .problems import EXTENDED, LINEAR, SPHERE, UNSCENTED, Case
 from .scaling import scaling_table
 from .worker import Worker, start_case, time_calls
@@ -15,6 +17,7 @@ from .worker import Worker, start_case, time_calls
 SHAPES = ((1024, 200), (32, 200), (1, 10_000))
 SIZES = (2, 4, 8, 16, 32, 64)
 SIZE_SHAPES = ((128, 200, False), (128, 200, True), (1, 2000, False))
+NETWORKS = (("EKF", 4, 32), ("EKF", 8, 64), ("UKF", 8, 64), ("EKF", 16, 256))
 CASES = [
     *(
         Case(name, *shape, n=3 if name == SPHERE else 4, gradient=gradient)
@@ -23,15 +26,25 @@ CASES = [
     Case(shared_covariance=True),
     Case(batch=1, streaming=True),
     *(Case("KF", batch, steps, n, gradient) for (batch, steps, gradient), n in product(SIZE_SHAPES, SIZES)),
+    *(Case(name, 64, 100, n, True, width=width) for name, n, width in NETWORKS),
+    *(Case("KF", batch, 100, n) for batch, n in product((64, 1), (32, 64, 128))),
+    *(Case("KF", batch, 100, 32, gradient=True) for batch in (64, 1)),
+    *(Case("KF", 64, 100, sensors=sensors) for sensors in (16, 256)),
+    *(
+        Case(name, square_root=True, gradient=gradient)
+        for name, gradient in product(("KF", "MCKF", "UKF"), (False, True))
+    ),
 ]
 
 
-def compare(case: Case, workers: dict[str, Worker], device: str, rounds: int) -> list[dict]:
+def compare(case: Case, workers: dict[str, Worker], device: str, rounds: int, peers: list[str]) -> list[dict]:
     """Check that the answers agree, then time the libraries in turns, so that a slow spell falls on all alike."""
     rows, reference = {}, None
     for name, worker in workers.items():
         # Our loop is slow, so it runs where there is a peer of its kind, and otherwise on one shape.
         if name == OUR_LOOP and case.batch != 32 and (case.filter != "KF" or case.n > 4 or case.streaming):
+            continue
+        if name != OURS and (case.sensors or case.square_root or (peers and name not in peers)):
             continue
         try:
             started = worker(start_case, name, case, device)
@@ -44,7 +57,14 @@ def compare(case: Case, workers: dict[str, Worker], device: str, rounds: int) ->
             differences = np.abs(means - reference[: len(means)]) / np.abs(reference).max()
             if not (case.filter.startswith("MC") and name in PEERS) and not differences.max() < 1e-3:
                 raise SystemExit(f"{case}: {name} disagrees by {differences.max():.2g}")
-            rows[name] = {"case": str(case), "library": name, "first call, s": first_call, "MB": megabytes, "times": []}
+            rows[name] = {
+                "work": multiplications(case),
+                "case": str(case),
+                "library": name,
+                "first call, s": first_call,
+                "MB": megabytes,
+                "times": [],
+            }
     for _, (name, row) in product(range(rounds), list(rows.items())):
         if sum(row["times"]) < 2:
             try:
@@ -80,12 +100,14 @@ def plot(ratios: pd.DataFrame):
     return figure
 
 
-def main(output: Path, device: str, rounds: int, patience: float, only: str, scaling: bool) -> None:
-    """`only` keeps the cases whose names contain it."""
+def main(output: Path, device: str, rounds: int, patience: float, only: str, peers: list[str], scaling: bool) -> None:
+    """`only` keeps the cases whose names match that pattern, and `peers`, if it names any, those libraries."""
     workers = {name: Worker(patience) for name in CONTENDERS}
     growth = [scaling_table()] if scaling and device == "cpu" else []
     try:
-        rows = [row for case in CASES if only in str(case) for row in compare(case, workers, device, rounds)]
+        rows = [
+            row for case in CASES if re.search(only, str(case)) for row in compare(case, workers, device, rounds, peers)
+        ]
     finally:
         for worker in workers.values():
             worker.close()
@@ -96,9 +118,13 @@ def main(output: Path, device: str, rounds: int, patience: float, only: str, sca
     )
     ratios = times.drop(columns=OURS).div(times[OURS], axis=0)
     speed = pd.concat([times[OURS].rename(f"{OURS}, ms"), ratios], axis=1).rename_axis("time as a multiple of ours")
-    usual = [case for case in times.index if "1024" in case]
+    usual = [case for case in times.index if "1024" in case or "× 100," in case + ","]
     tables = speed, first.loc[usual].rename_axis("first call, s"), memory.loc[usual].rename_axis("peak memory, MB")
-    report(output, "benchmark", plot(ratios), *tables, *growth)
+    work = results[results.library == OURS].set_index("case").work.dropna()
+    shares = (
+        (100 * work / (1e-3 * times[OURS][work.index]) / peak_rate()).to_frame("% of peak").rename_axis("arithmetic")
+    )
+    report(output, "benchmark", plot(ratios), *tables, shares, *growth)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import torch
 
 import torchfilter
 
-from .problems import EXTENDED, LINEAR, SPHERE, Problem, range_and_bearing
+from .problems import EXTENDED, LINEAR, SPHERE, Problem, network, range_and_bearing
 
 
 class Entry(NamedTuple):
@@ -25,20 +25,41 @@ def _tensor(array: np.ndarray, device: str) -> torch.Tensor:
     return torch.tensor(array, dtype=torch.float32, device=device)
 
 
+class _Residual(torch.nn.Module):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        layers: list[torch.nn.Module] = []
+        for weight, bias in problem.weights:
+            layers += [torch.nn.Linear(*weight.shape), torch.nn.Tanh()]
+            layers[-2].load_state_dict({"weight": _tensor(weight.T, "cpu"), "bias": _tensor(bias, "cpu")})
+        self.layers = torch.nn.Sequential(*layers[:-1])
+
+    def forward(self, state: torch.Tensor) -> torch.Tensor:
+        return 0.9 * state + 0.1 * self.layers(state)
+
+
+def _fixed_linear(matrix: torch.Tensor) -> torch.nn.Module:
+    linear = torch.nn.Linear(*matrix.T.shape, bias=False)
+    del linear.weight
+    linear.register_buffer("weight", matrix)
+    return linear
+
+
 def _layer(problem: Problem, backend: str) -> torchfilter.Filter:
     name, (F, H, Q, R) = problem.case.filter, (_tensor(getattr(problem, key), "cpu") for key in "FHQR")
     rule = torchfilter.OneStepCorrentropy if name.endswith("one step") else torchfilter.FixedPointCorrentropy
     keywords = {"backend": backend, "update": rule() if name.startswith("MC") else None}
+    keywords["square_root"] = problem.case.square_root
     if name in LINEAR:
-        return torchfilter.KalmanFilter(F, H, Q, R, **keywords)
+        return torchfilter.KalmanFilter(F, H, Q, R.diagonal() if problem.case.sensors else R, **keywords)
     if name == SPHERE:
         same = torch.nn.Identity()
         return torchfilter.RiemannianUKF(same, same, Q, R, manifold=torchfilter.Sphere(problem.n), **keywords)
-    transition = torch.nn.Linear(4, 4, bias=False)
-    del transition.weight
-    transition.register_buffer("weight", F)
     kind = torchfilter.ExtendedKalmanFilter if name in EXTENDED else torchfilter.UnscentedKalmanFilter
-    return kind(transition, partial(range_and_bearing, library=torch), Q, R, **keywords)
+    if problem.case.width:
+        noises = [torchfilter.Covariance(noise, learn=False) for noise in (Q, R)]
+        return kind(_Residual(problem), _fixed_linear(H), *noises, **keywords)
+    return kind(_fixed_linear(F), partial(range_and_bearing, library=torch), Q, R, **keywords)
 
 
 def ours(problem: Problem, device: str, backend: str = "auto") -> Entry:
@@ -74,22 +95,30 @@ def dynamax(problem: Problem, device: str) -> Entry | None:
     from dynamax.nonlinear_gaussian_ssm.inference_ukf import UKFHyperParams
 
     arrays = problem.F, problem.H, problem.Q, problem.R, *problem.first_prediction(), problem.observations
+    if case.width:
+        start = torchfilter.Gaussian(_tensor(problem.mean, device), _tensor(problem.covariances, device))
+        first = _layer(problem, "torch").requires_grad_(False).predict(start)
+        arrays = *arrays[:4], first.mean.numpy(), first.covariance.numpy(), arrays[-1]
     F, H, Q, R, mean, covariances, observations = (jax.numpy.asarray(array, "float32") for array in arrays)
 
-    def one(noises: Any, covariance: Any, series: Any) -> tuple[Any, Any, Any]:
+    def one(learned: Any, mean: Any, covariance: Any, series: Any) -> tuple[Any, Any, Any]:
         if case.filter in LINEAR:
-            result = lgssm_filter(make_lgssm_params(mean, covariance, F, noises[0], H, noises[1]), series)
+            result = lgssm_filter(make_lgssm_params(mean, covariance, F, learned[0], H, learned[1]), series)
         else:
-            observe = partial(range_and_bearing, library=jax.numpy)
-            model = nonlinear.ParamsNLGSSM(mean, covariance, lambda x: F @ x, noises[0], observe, noises[1])
+            parts = lambda x: F @ x, learned[0], partial(range_and_bearing, library=jax.numpy), learned[1]
+            if case.width:
+                parts = lambda x: network(learned, x, jax.numpy), Q, lambda x: H @ x, R
+            model = nonlinear.ParamsNLGSSM(mean, covariance, *parts)
             if case.filter in EXTENDED:
                 result = nonlinear.extended_kalman_filter(model, series)
             else:
                 result = nonlinear.unscented_kalman_filter(model, series, UKFHyperParams(1.0, 2.0, 0.0))
         return result.filtered_means, result.filtered_covariances, result.marginal_loglik
 
-    batched = jax.vmap(one, (None, None if case.shared_covariance else 0, 0))
+    batched = jax.vmap(one, (None, 0 if case.width else None, None if case.shared_covariance else 0, 0))
     covariances = covariances[0] if case.shared_covariance else covariances
+
+    learned = jax.tree.map(lambda x: jax.numpy.asarray(x, "float32"), problem.weights) if case.width else (Q, R)
 
     def loss(*arguments: Any) -> tuple[Any, Any]:
         outputs = batched(*arguments)
@@ -98,7 +127,7 @@ def dynamax(problem: Problem, device: str) -> Entry | None:
     compiled = jax.jit(jax.grad(loss, has_aux=True) if case.gradient else batched)
 
     def run() -> Any:
-        outputs = jax.block_until_ready(compiled((Q, R), covariances, observations))
+        outputs = jax.block_until_ready(compiled(learned, mean, covariances, observations))
         return outputs[1][0] if case.gradient else outputs[0]
 
     return Entry(run)
@@ -128,7 +157,7 @@ def torch_kf(problem: Problem, device: str) -> Entry | None:
 
 
 def _numpy_can(problem: Problem, device: str) -> bool:
-    return problem.case.filter == "KF" and not problem.case.gradient and device == "cpu"
+    return problem.case.filter == "KF" and problem.n <= 64 and not problem.case.gradient and device == "cpu"
 
 
 def simdkalman(problem: Problem, device: str) -> Entry | None:

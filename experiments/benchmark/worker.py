@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torchfilter._fused.registry import registry
+from torchfilter._engine.registry import registry
 
 from .contenders import CONTENDERS, Entry
 from .problems import Case, Problem

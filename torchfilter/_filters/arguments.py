@@ -1,25 +1,20 @@
-"""Checking the shapes of a call's arguments, and naming them as the inputs of a recurrence."""
+"""Checking the shapes of a call's arguments, and turning them into the inputs of a recurrence."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg import is_finite
-from .._recurrence import Input, Layout
-from .._tracing import can_inspect
+from .._arrays import as_tensor, is_pandas
+from .._engine.recurrence import Input, Layout
+from .._engine.tracing import can_inspect
+from .._engine.trees import map_tree
+from .._maths.linalg import is_finite
+from .._maths.plan import Inputs
 
 _FULL_PRECISION = (torch.float32, torch.float64)
-
-
-def as_tensor(name: str, value: Any) -> Tensor:
-    if isinstance(value, Tensor):
-        return value
-    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
-        return torch.tensor(np.ascontiguousarray(value))
-    raise TypeError(f"{name} must be a tensor or a numeric array, got {type(value).__name__}")
 
 
 def computing_dtype(name: str, given: Tensor, own: torch.dtype) -> torch.dtype:
@@ -31,32 +26,50 @@ def computing_dtype(name: str, given: Tensor, own: torch.dtype) -> torch.dtype:
     return torch.float32 if given.is_floating_point() else torch.promote_types(own, torch.float32)
 
 
+def as_series(name: str, value: Any, has_time: bool) -> Tensor:
+    """A pandas series is one column over time; or, where there is no time, one row."""
+    tensor = as_tensor(name, value)
+    return tensor.unsqueeze(-1) if has_time and tensor.ndim == 1 and is_pandas(value) else tensor
+
+
 class Arguments:
-    """Collects the inputs of one call."""
+    """The axes, dtype and device of one call. Several batch axes are joined into one, until `unflatten`."""
 
-    def __init__(self, layout: Layout, dtype: torch.dtype, device: torch.device) -> None:
-        self.layout, self.dtype, self.device = layout, dtype, device
-        self.inputs: dict[str, Input] = {}
+    def __init__(self, batch_shape: Sequence[int], steps: int | None, name: str, data: Tensor, own: Tensor) -> None:
+        """`steps` is `None` where there is no time axis. `own` is a tensor of the filter's."""
+        if own.device != data.device:
+            raise ValueError(f"{name} is on {data.device}, but the filter is on {own.device}")
+        self.batch_shape, self.dtype, self.device = (
+            tuple(batch_shape),
+            computing_dtype(name, data, own.dtype),
+            data.device,
+        )
+        self.layout = Layout(
+            math.prod(batch_shape), 1 if steps is None else steps, bool(batch_shape), steps is not None
+        )
 
-    def add_held(self, name: str, tensor: Tensor) -> None:
-        """A matrix of the filter's own."""
-        self.inputs[name] = Input(self._convert(f"the filter's {name}", tensor), tuple(tensor.shape), structural=True)
+    def held(self, name: str, tensor: Tensor) -> Input:
+        """A tensor of the filter's own."""
+        return Input(self._convert(f"the filter's {name}", tensor), tuple(tensor.shape), structural=True)
 
-    def add_belief(self, name: str, label: str, value: Any, shape: tuple[int, ...], held: bool = False) -> None:
+    def belief(self, label: str, value: Any, shape: tuple[int, ...], held: bool = False) -> Input:
         tensor = self._convert(label, value)
         if tensor.shape == shape:
-            self.inputs[name] = Input(tensor, shape, 1, False, held and len(shape) == 2)
-        elif tensor.shape[1:] == shape and tensor.shape[0] in (1, self.layout.batch):
-            self.inputs[name] = Input(tensor, shape, tensor.shape[0])
-        else:
-            raise _shape_error(label, tensor, f"{list(shape)} or {[self.layout.batch, *shape]}")
+            return Input(tensor, shape, 1, False, held and len(shape) == 2)
+        flat = self._flatten(tensor) if tensor.ndim > len(shape) + 1 else tensor
+        if (
+            flat.shape[1:] == shape
+            and flat.shape[0] in (1, self.layout.batch)
+            and (len(flat) == 1 or self._has_axes(tensor, shape))
+        ):
+            return Input(flat, shape, flat.shape[0])
+        raise _shape_error(label, tensor, f"{list(shape)} or {[*(self.batch_shape or [1]), *shape]}")
 
-    def add_series(
-        self, name: str, value: Any, shape: Sequence[int | None] | None, keep_integers: bool = False
-    ) -> None:
+    def series(self, name: str, value: Any, shape: Sequence[int | None] | None, keep_integers: bool = False) -> Input:
         """A tensor with the observations' leading axes, any of which may be 1. `None` stands for any size or shape."""
-        tensor, layout = self._convert(name, value, keep_integers), self.layout
-        leading = layout.leading(timed=True)
+        layout = self.layout
+        tensor = self._convert(name, as_series(name, value, layout.has_time), keep_integers)
+        leading = (*self.batch_shape, *(layout.steps,) * layout.has_time)
         given, item = tensor.shape[: len(leading)], tuple(tensor.shape[len(leading) :])
         fits = len(given) == len(leading) and all(size in (1, full) for size, full in zip(given, leading))
         if shape is not None:
@@ -64,37 +77,62 @@ class Arguments:
         if not fits:
             rest = ["..."] if shape is None else [str(size or "k") for size in shape]
             raise _shape_error(name, tensor, f"[{', '.join([*(f'{size} or 1' for size in leading), *rest])}]")
-        timed = not layout.has_time or given[-1] == layout.steps
-        self.inputs[name] = Input(tensor, item, given[0] if layout.has_batch else 1, timed)
+        tensor, timed = self._flatten(tensor), not layout.has_time or given[-1] == layout.steps
+        return Input(tensor, item, tensor.shape[0] if layout.has_batch else 1, timed)
 
-    def add_matrices(self, name: str, value: Any, shape: tuple[int, int]) -> None:
-        """Matrices that replace the filter's own. They always have a batch and a time axis."""
-        tensor, (batch, steps, *_) = self._convert(name, value), self.layout
-        if tensor.shape[2:] != shape or tensor.shape[0] not in (1, batch) or tensor.shape[1] not in (1, steps):
-            raise _shape_error(name, tensor, f"[batch ({batch}) or 1, time ({steps}) or 1, {shape[0]}, {shape[1]}]")
-        self.inputs[name] = Input(tensor, shape, tensor.shape[0], tensor.shape[1] == steps)
+    def replacement(self, name: str, value: Any, shape: tuple[int, ...]) -> Input:
+        """Matrices or vectors in place of the filter's own. They always have a batch and a time axis."""
+        given, (batch, steps, *_) = self._convert(name, value), self.layout
+        tensor = self._flatten(given) if given.ndim > len(shape) + 2 else given
+        fits = tensor.shape[2:] == shape and tensor.shape[0] in (1, batch) and tensor.shape[1] in (1, steps)
+        if not fits or not (len(tensor) == 1 or self._has_axes(given, (steps, *shape))):
+            axes = ", ".join(map(str, self.batch_shape or [1]))
+            raise _shape_error(name, given, f"[batch ({axes}) or 1, time ({steps}) or 1, {', '.join(map(str, shape))}]")
+        return Input(tensor, shape, tensor.shape[0], tensor.shape[1] == steps)
 
-    def add_lengths(self, lengths: Any) -> None:
+    def within(self, lengths: Any, inputs: Inputs) -> Inputs:
         """Mark the steps within each sequence, and clear the padding, which may hold anything, out of other inputs."""
         batch, steps, has_batch, _ = self.layout
-        lengths = torch.as_tensor(lengths)
+        lengths = (
+            as_tensor("lengths", lengths) if hasattr(lengths, "dtype") and lengths.ndim else torch.as_tensor(lengths)
+        )
         if lengths.numel() and (lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool):
             raise TypeError(f"lengths must be integers, got {lengths.dtype}")
-        if lengths.shape != (batch,) and (has_batch or lengths.ndim):
-            raise _shape_error("lengths", lengths, f"[{batch}]")
+        if lengths.shape != (self.batch_shape or (1,)) and (has_batch or lengths.ndim):
+            raise _shape_error("lengths", lengths, str(list(self.batch_shape or [1])))
         if can_inspect(lengths) and ((lengths < 0) | (lengths > steps)).any():
             raise ValueError(f"lengths must lie between 0 and the {steps} steps given, got {lengths}")
         active = torch.arange(steps, device=self.device) < lengths.to(self.device, non_blocking=True).reshape(batch, 1)
-        for name, given in self.inputs.items():
-            if given.timed and name != "observations" and given.tensor.is_floating_point():
-                tensor = given.tensor.reshape(given.batch, steps, *given.shape)
-                used = active if given.batch == batch else active.any(0, keepdim=True)
-                # The first step is known to suit the model's functions, which zeros may not.
-                first = tensor[:, :1].detach()
-                filler = torch.where(is_finite(first), first, 0.0)
-                tensor = torch.where(used.reshape(*used.shape, *(1,) * len(given.shape)), tensor, filler)
-                self.inputs[name] = given._replace(tensor=tensor)
-        self.inputs["active"] = Input(active.to(self.dtype), (1,), batch, timed=True)
+
+        def cleared(given: Input) -> Input:
+            if not given.timed or given is inputs.observations or not given.tensor.is_floating_point():
+                return given
+            tensor = given.tensor.reshape(given.batch, steps, *given.shape)
+            used = active if given.batch == batch else active.any(0, keepdim=True)
+            # The first step is known to suit the model's functions, which zeros may not.
+            first = tensor[:, :1].detach()
+            filler = torch.where(is_finite(first), first, 0.0)
+            return given._replace(
+                tensor=torch.where(used.reshape(*used.shape, *(1,) * len(given.shape)), tensor, filler)
+            )
+
+        return map_tree(cleared, inputs, leaf=Input)._replace(
+            active=Input(active.to(self.dtype), (1,), batch, timed=True)
+        )
+
+    def unflatten(self, results: Any) -> Any:
+        return results if len(self.batch_shape) < 2 else map_tree(lambda x: x.unflatten(0, self.batch_shape), results)
+
+    def _has_axes(self, tensor: Tensor, item: Sequence[int]) -> bool:
+        return tensor.ndim == len(item) + max(len(self.batch_shape), 1)
+
+    def _flatten(self, tensor: Tensor) -> Tensor:
+        """One batch axis in place of several; or, if they do not fit, the tensor as it is."""
+        count = len(self.batch_shape)
+        given, item = tensor.shape[:count], tensor.shape[count:]
+        if count < 2 or not all(size in (1, full) for size, full in zip(given, self.batch_shape)):
+            return tensor
+        return (tensor if math.prod(given) == 1 else tensor.expand(*self.batch_shape, *item)).flatten(0, count - 1)
 
     def _convert(self, name: str, value: Any, keep_integers: bool = False) -> Tensor:
         tensor = as_tensor(name, value)
@@ -105,6 +143,21 @@ class Arguments:
         if tensor.is_complex():
             raise TypeError(f"{name} must be real, got {tensor.dtype}")
         return tensor if keep_integers and not tensor.is_floating_point() else tensor.to(self.dtype)
+
+
+def observed_call(given: Any, size: int | None, has_time: bool, own: Tensor) -> tuple[Arguments, Input]:
+    """The call that these observations set the axes of. `size` is that of one observation, if it is known."""
+    observations = as_series("observations", given, has_time)
+    shape = observations.shape
+    if len(shape) < has_time + 1 or shape[-1] != (size or shape[-1] or None):
+        axes = f"{'time, ' * has_time}{size or 'm'}"
+        raise ValueError(f"observations must have shape [batch, {axes}] or [{axes}], got {list(shape)}")
+    arguments = Arguments(shape[: -1 - has_time], shape[-2] if has_time else None, "observations", observations, own)
+    return arguments, arguments.series("observations", observations, None)
+
+
+def is_known_finite(tensor: Tensor) -> bool:
+    return not tensor.is_floating_point() or (can_inspect(tensor) and math.isfinite(tensor.detach().sum()))
 
 
 def _shape_error(name: str, tensor: Tensor, expected: str) -> ValueError:

@@ -1,21 +1,35 @@
 """After a run has ended in NaN: finding the argument to blame. A sound run pays for none of this."""
 
+import math
 from typing import NoReturn
 
 import torch
 from torch import Tensor, nn
 
-from .._driver.loop import with_leading_axes
-from .._linalg import is_covariance, is_finite, restrict
-from .._manifolds import Manifold
-from .._recurrence import Input, Layout, Outcome
-from .step import is_tangent_covariance
+from .._engine.loop import with_leading_axes
+from .._engine.products import diagonal
+from .._engine.recurrence import Outcome
+from .._engine.trees import named_leaves
+from .._maths.linalg import is_covariance, is_finite, restrict, zero_unless
+from .._maths.manifolds import Manifold
+from .._maths.maps import FunctionMap
+from .._maths.step import is_tangent_covariance
+from .job import Job
+
+_UNUSED_BRANCH = (
+    ". A Jacobian is NaN even if only the unused branch of a `where` is, as in where(w == 0, 1, sin(w) / w): give that "
+    "branch a harmless input, or use torch.sinc"
+)
 
 
-def check_belief(label: str, manifold: Manifold, mean: Tensor, covariance: Tensor) -> None:
+def check_belief(label: str, manifold: Manifold, mean: Tensor, covariance: Tensor | None) -> None:
     """`mean` and `covariance` have a batch axis."""
     _require(is_finite(mean).all(-1), f"{label}.mean must be finite")
     _require(manifold._contains(mean)[:, 0], f"{label}.mean must lie on {manifold!r}: a sphere holds unit vectors")
+    if covariance is None:
+        return
+    if manifold._flat:
+        covariance = zero_unless(covariance, diagonal(covariance) != math.inf)
     _require(
         is_tangent_covariance(manifold, mean, covariance),
         f"{label}.covariance must be finite, symmetric and positive semi-definite",
@@ -23,34 +37,38 @@ def check_belief(label: str, manifold: Manifold, mean: Tensor, covariance: Tenso
 
 
 @torch.no_grad()
-def explain_failure(
-    layer: nn.Module, label: str, manifold: Manifold, inputs: dict[str, Input], layout: Layout, outcome: Outcome
-) -> NoReturn:
+def explain_failure(layer: nn.Module, job: Job, outcome: Outcome) -> NoReturn:
     for name, tensor in (*layer.named_parameters(), *layer.named_buffers()):
         if tensor.isnan().any():
             raise ValueError(f"the filter's {name} holds NaN")
-    tensors = with_leading_axes(inputs, layout.steps)
-    check_belief(label, manifold, tensors["mean"][:, 0], tensors["covariance"][:, 0])
+    layout = job.arguments.layout
+    tensors = named_leaves(with_leading_axes(job.inputs, layout.steps))
+    covariance = tensors["covariance"][:, 0] if "covariance" in tensors else None
+    check_belief(job.label, job.model.states, tensors["mean"][:, 0], covariance)
     if "observations" in tensors:
         observed = is_finite(tensors["observations"]) & (tensors["active"] > 0 if "active" in tensors else True)
         if "observation" in tensors:
             tensors["observation"] = torch.where(observed.unsqueeze(-1), tensors["observation"], 0.0)
-        if "observation_noise" in tensors:
+        if "observation_offset" in tensors:
+            tensors["observation_offset"] = torch.where(observed, tensors["observation_offset"], 0.0)
+        if "observation_noise" in tensors and tensors["observation_noise"].shape[-1] == observed.shape[-1]:
             tensors["observation_noise"] = restrict(tensors["observation_noise"], observed)
-    for name in ("controls", "transition", "control", "observation"):
+    for name in ("controls", "transition", "control", "observation", "transition_offset", "observation_offset"):
         if name in tensors:
             _require(is_finite(tensors[name]).flatten(2).all(-1), f"{name} must be finite")
     for name in ("process_noise", "observation_noise"):
         if name in tensors:
             _require(is_covariance(tensors[name]), f"{name} must be finite, symmetric and positive semi-definite")
 
-    if "mean" in outcome.outputs:
-        sound = is_finite(outcome.outputs["mean"]).reshape(layout.batch, layout.steps, -1).all(-1)
+    if outcome.results.mean is not None:
+        sound = is_finite(outcome.results.mean).reshape(layout.batch, layout.steps, -1).all(-1)
     else:
-        sound = is_finite(outcome.final["mean"]).reshape(layout.batch, -1).all(-1)
+        sound = is_finite(outcome.final.mean).reshape(layout.batch, -1).all(-1)
     cause = "the transition or the observation gave NaN or infinity, or the belief overflowed"
     if "context" in tensors and not is_finite(tensors["context"]).all():
         cause = f"context is not finite for an entry that was observed, or {cause}"
+    if isinstance(job.model.transition, FunctionMap) and job.model.transition.sigma_points is None:
+        cause += _UNUSED_BRANCH
     raise FloatingPointError(f"the belief is not finite{_first_failure(sound)}: {cause}")
 
 

@@ -5,16 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
-from .._linearizations import SigmaPoints
-from .._manifolds import Euclidean, Manifold
-from .._recurrence import Description, Tensors
-from .._updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
-from .arguments import Arguments
-from .base import Filter, Options
-from .description import HOOKED, has_hooks, manifold_settings
-from .maps import FunctionMap
-from .settings import Initial
-from .step import Plan
+from .._maths.linearizations import SigmaPoints
+from .._maths.manifolds import Euclidean, Manifold
+from .._maths.maps import FunctionMap
+from .._maths.updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
+from .assembly import Options
+from .base import Filter
+from .settings import Choices, Initial
 
 Function = Callable[..., Tensor]
 
@@ -28,9 +25,7 @@ class _NonlinearFilter(Filter):
         observation: Function,
         process_noise: Any,
         observation_noise: Any,
-        initial: Initial,
-        update: UpdateRule | None,
-        backend: str,
+        choices: Choices,
         spaces: tuple[Manifold | Sequence[int], Manifold | Sequence[int]],
     ) -> None:
         """Each of `spaces` is a manifold, or the indices of the angles in a flat space whose size may be unknown."""
@@ -41,57 +36,52 @@ class _NonlinearFilter(Filter):
         super().__init__(
             process_noise,
             observation_noise,
-            initial,
-            update,
-            backend,
+            choices,
             model=[transition, observation],
             sizes=(states.size if states else None, observations.size if observations else None),
-            manifold=states,
+            manifolds=(states, observations),
         )
         self.transition, self.observation = transition, observation
         self._spaces = tuple(space if isinstance(space, Manifold) else tuple(space) for space in spaces)
-        self._manifolds(Plan(self._state_size or 0, self._observation_size, True, (), True, True))
+        self._manifolds(self._state_size or 0, self._observation_size)
 
-    def _add_model(self, arguments: Arguments, plan: Plan, controls: Any, options: Options) -> None:
-        super()._add_model(arguments, plan, controls, options)
-        if (context := options.get("context")) is not None:
-            arguments.add_series("context", context, None, keep_integers=True)
-
-    def _manifolds(self, plan: Plan) -> tuple[Manifold, Manifold]:
+    def _manifolds(
+        self, state_size: int, observation_size: int | None, options: Options | None = None
+    ) -> tuple[Manifold, Manifold]:
+        another_sensor = options is not None and options.get("observation") is not None
         return (
-            _as_manifold("state_angles", self._spaces[0], plan.state_size),
-            _as_manifold("observation_angles", self._spaces[1], plan.observation_size),
+            _as_manifold("state_angles", self._spaces[0], state_size),
+            _as_manifold("observation_angles", () if another_sensor else self._spaces[1], observation_size),
         )
 
-    def _maps(self, plan: Plan) -> tuple[FunctionMap, FunctionMap]:
-        states, observations = self._manifolds(plan)
-        return (
-            self._map("transition", self.transition, states),
-            self._map("observation", self.observation, observations if plan.observation_size else None),
-        )
+    def _maps(
+        self, states: Manifold, observations: Manifold | None, options: Options
+    ) -> tuple[FunctionMap, FunctionMap]:
+        observation = self._map("observation", self.observation, observations)
+        if (other := options.get("observation")) is not None:
+            if not callable(other) or options.get("observation_noise") is None:
+                raise TypeError("observation must be another sensor's function, given with its observation_noise")
+            observation.function, observation.jacobian = other, None
+        return self._map("transition", self.transition, states), observation
 
     def _map(self, name: str, function: Function, target: Manifold | None) -> FunctionMap:
         raise NotImplementedError
 
-    def _describe(self, plan: Plan) -> Description:
-        description, manifolds = super()._describe(plan), self._manifolds(plan)
-        maps = [map for map, used in zip(self._maps(plan), (plan.predicts, plan.observation_size)) if used]
+    @property
+    def manifold(self) -> Any:
+        """Where the state lies, if that was given."""
+        return self._spaces[0] if isinstance(self._spaces[0], Manifold) else None
 
-        def probe(examples: Tensors) -> list[list[Tensor]]:
-            inputs: Tensors = {
-                name: examples[name][:, 0] for name in ("mean", "controls", "context") if name in examples
-            }
-            return [map.probe(inputs["mean"], inputs, manifolds[0].dimension) for map in maps]
+    def extra_repr(self) -> str:
+        return f"{self.manifold!r}, " * (self.manifold is not None) + super().extra_repr()
 
-        spaces = tuple(map(manifold_settings, manifolds))
-        methods = tuple((map.sigma_points, map.keeps_error, map.jacobian is None) for map in maps)
-        hooked = any(has_hooks(function) for map in maps for function in (map.function, map.jacobian))
-        return description._replace(
-            settings=(description.settings, methods, spaces),
-            probe=probe,
-            opaque=description.opaque or None in spaces,
-            obstacle=HOOKED if hooked else description.obstacle,
-        )
+
+def space_of(name: str, manifold: Manifold | None, angles: Sequence[int] = ()) -> Manifold | Sequence[int]:
+    if not isinstance(manifold, Manifold | None):
+        raise TypeError(f"{name} must be a Manifold, such as Sphere(3), or None; got {manifold!r}")
+    if manifold is not None and len(angles):
+        raise ValueError(f"angles cannot be given beside {name}; make them part of it, as Euclidean(n, angles)")
+    return manifold or angles
 
 
 def _as_manifold(name: str, space: Manifold | tuple[int, ...], size: int | None) -> Manifold:
@@ -110,11 +100,14 @@ class ExtendedKalmanFilter(_NonlinearFilter):
         transition: `f(state)`, or `f(state, control)` when controls are passed: `[..., n]` to `[..., n]`. Any torch
             function or module; its parameters train.
         observation: `h(state)`, or `h(state, context)` when a context is passed: `[..., n]` to `[..., m]`.
-        process_noise: As for `KalmanFilter`, like `observation_noise`, `initial`, `update` and `backend`.
+        process_noise: As for `KalmanFilter`, like `observation_noise`, `control_noise`, `initial`, `update`,
+            `square_root` and `backend`.
         transition_jacobian: Takes the arguments of `f`, and returns `[..., n, n]`. By default autograd finds it.
         observation_jacobian: Likewise, `[..., m, n]`.
         state_angles: Indices of the state's entries that are angles in radians, and wrap at `±π`.
         observation_angles: The same for the observation.
+        manifold: Makes it the error-state EKF. This and `observation_manifold` are as for `RiemannianUKF`. Jacobians
+            that you give are in ambient coordinates.
 
     Example:
         ```python
@@ -143,13 +136,21 @@ class ExtendedKalmanFilter(_NonlinearFilter):
         initial: Initial = None,
         update: UpdateRule | None = None,
         backend: str = "auto",
+        square_root: bool = False,
+        control_noise: Any = None,
         transition_jacobian: Function | None = None,
         observation_jacobian: Function | None = None,
         state_angles: Sequence[int] = (),
         observation_angles: Sequence[int] = (),
+        manifold: Manifold | None = None,
+        observation_manifold: Manifold | None = None,
     ) -> None:
         model = transition, observation, process_noise, observation_noise
-        super().__init__(*model, initial, update, backend, (state_angles, observation_angles))
+        spaces = (
+            space_of("manifold", manifold, state_angles),
+            space_of("observation_manifold", observation_manifold, observation_angles),
+        )
+        super().__init__(*model, Choices(initial, update, backend, square_root, control_noise), spaces)
         self.transition_jacobian, self.observation_jacobian = transition_jacobian, observation_jacobian
 
     def _map(self, name: str, function: Function, target: Manifold | None) -> FunctionMap:
@@ -157,7 +158,7 @@ class ExtendedKalmanFilter(_NonlinearFilter):
 
 
 class _UnscentedFilter(_NonlinearFilter):
-    _predicts_centre = True
+    _is_unscented = True
 
     def _set_sigma_points(self, sigma_points: SigmaPoints | None, linearization_error: bool) -> None:
         if not isinstance(sigma_points, SigmaPoints | None):
@@ -190,13 +191,17 @@ class UnscentedKalmanFilter(_UnscentedFilter):
         initial: Initial = None,
         update: UpdateRule | None = None,
         backend: str = "auto",
+        square_root: bool = False,
+        control_noise: Any = None,
         sigma_points: SigmaPoints | None = None,
         linearization_error: bool = True,
         state_angles: Sequence[int] = (),
         observation_angles: Sequence[int] = (),
     ) -> None:
         model = transition, observation, process_noise, observation_noise
-        super().__init__(*model, initial, update, backend, (state_angles, observation_angles))
+        super().__init__(
+            *model, Choices(initial, update, backend, square_root, control_noise), (state_angles, observation_angles)
+        )
         self._set_sigma_points(sigma_points, linearization_error)
 
 
@@ -259,21 +264,17 @@ class RiemannianUKF(_UnscentedFilter):
         initial: Initial = None,
         update: UpdateRule | None = None,
         backend: str = "auto",
+        square_root: bool = False,
+        control_noise: Any = None,
         sigma_points: SigmaPoints | None = None,
         linearization_error: bool = True,
     ) -> None:
         if not isinstance(manifold, Manifold):
             raise TypeError(f"manifold must be a Manifold, such as Sphere(3), got {manifold!r}")
-        if not isinstance(observation_manifold, Manifold | None):
-            raise TypeError(f"observation_manifold must be a Manifold or None, got {observation_manifold!r}")
         model = transition, observation, process_noise, observation_noise
-        super().__init__(*model, initial, update, backend, (manifold, observation_manifold or ()))
+        super().__init__(
+            *model,
+            Choices(initial, update, backend, square_root, control_noise),
+            (manifold, space_of("observation_manifold", observation_manifold)),
+        )
         self._set_sigma_points(sigma_points, linearization_error)
-
-    @property
-    def manifold(self) -> Any:
-        """Where the state lies."""
-        return self._spaces[0]
-
-    def extra_repr(self) -> str:
-        return f"{self.manifold!r}, {super().extra_repr()}"

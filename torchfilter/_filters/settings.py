@@ -1,41 +1,63 @@
 """What every filter holds: its noises, its update rule and its initial belief."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import as_finite_tensor, check_choice, given_dtype, has_values
-from .._covariance import Covariance, as_covariance_tensor, as_matrix
-from .._driver import BACKENDS
-from .._manifolds import Euclidean, Manifold
-from .._results import BackendReport, Gaussian
-from .._updates import GaussianUpdate, UpdateRule
+from .._arrays import as_tensor
+from .._checks import PlainNumbers, as_finite_tensor, check_choice, given_dtype, has_values
+from .._engine.driver import BACKENDS
+from .._engine.factors import semidefinite_root
+from .._engine.products import diagonal
+from .._maths.covariance import Covariance, as_covariance_tensor, as_matrix
+from .._maths.linalg import zero_unless
+from .._maths.manifolds import Euclidean, Manifold
+from .._maths.updates import GaussianUpdate, UpdateRule
 from .diagnosis import check_belief
+from .results import BackendReport, Gaussian
 
 # A YAML file gives a Gaussian as a mapping.
 Initial = Gaussian | dict[str, Any] | None
 
 
-class FilterSettings(nn.Module):
+class Choices(NamedTuple):
+    """The keywords that every filter takes."""
+
+    initial: Initial
+    update: UpdateRule | None
+    backend: str
+    square_root: bool
+    control_noise: Any
+
+
+class FilterSettings(PlainNumbers):
     initial_mean: Tensor | None
     initial_covariance: Tensor | None
+    control_noise: Covariance | None
+    # These defaults also serve filters that were pickled without them.
+    square_root = False
+    # What was seen when the filter was built, for devices whose values a call may not read.
+    _has_exact_motion = _has_exact_readings = _starts_unknown = False
 
     def __init__(
         self,
         process_noise: Any,
         observation_noise: Any,
-        initial: Initial,
-        update: UpdateRule | None,
-        backend: str,
+        choices: Choices,
         *,
         model: Sequence[Any],
         sizes: tuple[int | None, int | None],
-        manifold: Manifold | None = None,
+        manifolds: Sequence[Manifold | None] = (None, None),
     ) -> None:
         """`model` holds the subclass's own arguments, which have a say in the dtype."""
         super().__init__()
+        initial, update, backend, square_root, control_noise = choices
+        if not isinstance(square_root, bool):
+            raise TypeError(f"square_root must be True or False, got {square_root!r}")
+        self.square_root = square_root
         if isinstance(initial, dict) and initial.keys() == set(Gaussian._fields):
             initial = Gaussian(**initial)
         if initial is not None and not (isinstance(initial, tuple) and len(initial) == 2):
@@ -44,7 +66,7 @@ class FilterSettings(nn.Module):
             raise TypeError(f"update must be an UpdateRule, such as GaussianUpdate(), got {update!r}")
         self.backend = check_choice("backend", backend, BACKENDS)
         self.last_backend: BackendReport | None = None
-        given = [*model, process_noise, observation_noise, *(initial or ())]
+        given = [*model, process_noise, observation_noise, control_noise, *(initial or ())]
         dtype = given_dtype(*given) or torch.float64
         device = next((value.device for value in given if isinstance(value, Tensor)), None)
 
@@ -52,12 +74,29 @@ class FilterSettings(nn.Module):
         if mean is not None and (mean.ndim not in (1, 2) or mean.shape[-1] == 0):
             raise ValueError(f"initial.mean must have shape [n] or [batch, n], got {list(mean.shape)}")
         state_size = sizes[0] or (None if mean is None else mean.shape[-1])
-        self.process_noise = _as_noise("process_noise", process_noise, state_size, dtype).to(device, dtype)
-        self.observation_noise = _as_noise("observation_noise", observation_noise, sizes[1], dtype).to(device, dtype)
+        self.process_noise = _as_noise("process_noise", process_noise, state_size, dtype, manifolds[0]).to(
+            device, dtype
+        )
+        self.observation_noise = _as_noise("observation_noise", observation_noise, sizes[1], dtype, manifolds[1]).to(
+            device, dtype
+        )
         self.update = (GaussianUpdate() if update is None else update).to(device, dtype)
+        self.control_noise = (
+            None
+            if control_noise is None
+            else _as_noise("control_noise", control_noise, None, dtype, None).to(device, dtype)
+        )
+        self._has_exact_motion, self._has_exact_readings = map(
+            _is_singular, (self.process_noise, self.observation_noise)
+        )
         self._state_size = state_size or self.process_noise.size
         self._observation_size = sizes[1] or self.observation_noise.size
-        self._hold_initial(initial, mean, manifold)
+        self._hold_initial(initial, mean, manifolds[0])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "control_noise"):
+            self.control_noise = None
 
     def _hold_initial(self, initial: Gaussian | None, mean: Tensor | None, manifold: Manifold | None) -> None:
         size, like = self._state_size, self.process_noise.base
@@ -69,7 +108,8 @@ class FilterSettings(nn.Module):
         if initial is None or mean is None:
             initial = Gaussian(manifold.project(like.new_zeros(size)), like.new_ones(()))
             mean = initial.mean
-        covariance = as_matrix(as_covariance_tensor("initial.covariance", initial[1], like.dtype, 3, size), size)
+        covariance = _initial_covariance(initial[1], manifold, like.dtype)
+        self._starts_unknown = has_values(covariance) and bool(covariance.isinf().any())
         if mean.shape[-1] != size:
             raise ValueError(f"initial.mean must have {size} entries, got shape {list(mean.shape)}")
         if has_values(mean):
@@ -90,9 +130,39 @@ class FilterSettings(nn.Module):
         return f"n={self._state_size}, m={self._observation_size}, backend={self.backend!r}"
 
 
-def _as_noise(name: str, value: Any, size: int | None, dtype: torch.dtype) -> Covariance:
+def _as_noise(name: str, value: Any, size: int | None, dtype: torch.dtype, manifold: Manifold | None) -> Covariance:
     noise = value if isinstance(value, Covariance) else Covariance(as_covariance_tensor(name, value, dtype))
-    if size is not None and noise.size not in (None, size):
+    if size is not None and noise.size not in (None, size, *(manifold._covariance_sizes() if manifold else ())):
         raise ValueError(f"{name} must have {size} rows, got {noise.size}")
     noise.size = noise.size or size
     return noise
+
+
+def _is_singular(noise: Covariance) -> bool:
+    base = noise.base.detach().to(torch.promote_types(noise.base.dtype, torch.float32))
+    return has_values(base) and not bool((diagonal(semidefinite_root(base)) if base.ndim == 2 else base).all())
+
+
+def _initial_covariance(value: Any, manifold: Manifold, dtype: torch.dtype) -> Tensor:
+    """As any covariance, but that a variance may be infinite, and a batch of matrices may be given."""
+    name, size = "initial.covariance", manifold.size
+    try:
+        given = (
+            as_tensor(name, value).detach().to(dtype)
+            if hasattr(value, "shape") and value.shape
+            else torch.as_tensor(value, dtype=dtype)
+        )
+    except (TypeError, ValueError, RuntimeError):
+        given = as_finite_tensor(name, value, dtype)
+    size = given.shape[-1] if given.ndim and given.shape[-1] in manifold._covariance_sizes() else size
+    square = given.ndim < 2 or given.shape[-1] == given.shape[-2]
+    if not (
+        square and has_values(given) and (unknown := (diagonal(given) if given.ndim > 1 else given) == math.inf).any()
+    ):
+        return as_matrix(as_covariance_tensor(name, given, dtype, 3, size), size)
+    if not manifold._flat:
+        raise ValueError(f"{name} must be finite on {manifold!r}")
+    # An unknown entry has no correlation, whatever stands beside it: infinity times the identity leaves NaN there.
+    known = zero_unless(given, ~unknown) if given.ndim > 1 else given.masked_fill(unknown, 0.0)
+    covariance = as_matrix(as_covariance_tensor(name, known, dtype, 3, size), size)
+    return covariance.masked_fill(torch.diag_embed(unknown.expand(*unknown.shape[:-1], size)), math.inf)

@@ -1,45 +1,52 @@
 """Drawing tracks from a filter's model."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
+from torch import Tensor
 
-from .._driver.loop import each_step, with_leading_axes
-from .._linalg import is_covariance
-from .._manifolds import Manifold
-from .._recurrence import Tensors
-from .._results import Simulation
-from .._tracing import can_inspect
-from .arguments import Arguments
+from .._engine.loop import each_step, with_leading_axes
+from .._engine.tracing import can_inspect
+from .._maths.beliefs import covariance_of
+from .._maths.linalg import is_covariance
+from .._maths.manifolds import Euclidean, Manifold
+from .._maths.plan import Carry
 from .diagnosis import check_belief
-from .step import Plan
-
-if TYPE_CHECKING:
-    from .base import Filter
+from .job import Job
+from .results import Simulation
 
 
 @torch.no_grad()
-def simulate(layer: "Filter", plan: Plan, arguments: Arguments, generator: torch.Generator | None) -> Simulation:
-    batch, steps, *_ = arguments.layout
-    tensors = with_leading_axes(arguments.inputs, steps)
-    mean, covariance = tensors.pop("mean")[:, 0], tensors.pop("covariance")[:, 0]
-    manifold, (transition, observation) = layer._manifolds(plan)[0], layer._maps(plan)
+def simulate(job: Job, generator: torch.Generator | None) -> Simulation:
+    model, dtype, (batch, steps, *_) = job.model, job.arguments.dtype, job.arguments.layout
+    tensors = with_leading_axes(job.inputs, steps)
+    if job.plan.unknown_start or tensors.unknown is not None:
+        raise ValueError("nothing can be drawn from an infinite variance; pass a finite initial belief")
+    mean = tensors.mean[:, 0]
+    covariance = covariance_of(Carry(tensors.mean, tensors.covariance, tensors.factor))[:, 0]
     if can_inspect(mean):
-        check_belief("initial", manifold, mean, covariance)
-        for name in tensors.keys() & {"process_noise", "observation_noise"}:
-            if not is_covariance(tensors[name]).all():
+        check_belief("initial", model.states, mean, covariance)
+        for name in ("process_noise", "observation_noise"):
+            if (noise := getattr(tensors, name)) is not None and not is_covariance(noise).all():
                 raise ValueError(f"{name} must be finite, symmetric and positive semi-definite")
 
-    def add_noise(space: Manifold, point: torch.Tensor, name: str, inputs: Tensors) -> torch.Tensor:
-        noise = inputs[name] if name in inputs else getattr(layer, name)(space.size, arguments.dtype)
-        return space.sample(space.project(point), noise, generator)
+    def add_noise(space: Manifold, point: Tensor, given: Tensor | None, own: Any) -> Tensor:
+        return space.sample(
+            space.project(point), own(own.size or space.size, dtype) if given is None else given, generator
+        )
 
-    state = manifold.sample(mean.expand(batch, -1), covariance, generator)
+    state = model.states.sample(mean.expand(batch, -1), covariance, generator)
     states, observations = [], []
     for _, inputs in each_step(tensors, steps):
-        state = add_noise(manifold, transition.evaluate(state, inputs), "process_noise", inputs)
-        seen = observation.evaluate(state, inputs)
-        space = layer._manifolds(plan._replace(observation_size=seen.shape[-1]))[1]
+        if model.control_noise is not None:
+            controls = inputs.controls.expand(batch, -1)
+            inputs = inputs._replace(
+                controls=add_noise(Euclidean(controls.shape[-1]), controls, None, model.control_noise)
+            )
+        state = add_noise(
+            model.states, model.transition.evaluate(state, inputs), inputs.process_noise, model.process_noise
+        )
+        seen = model.observation.evaluate(state, inputs)
         states.append(state)
-        observations.append(add_noise(space, seen, "observation_noise", inputs))
+        observations.append(add_noise(model.observations, seen, inputs.observation_noise, model.observation_noise))
     return Simulation(torch.stack(states, 1), torch.stack(observations, 1))

@@ -5,15 +5,15 @@ from itertools import product
 from typing import Any
 
 import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from torchmetrics import MetricCollection
 from torchmetrics.classification import MulticlassAccuracy, MulticlassF1Score
 
 from .._checks import check_choice, check_count, check_positive
-from .._svm import MulticlassSVMLoss, l1_penalty, l2_penalty
+from .._maths.svm import MulticlassSVMLoss, l1_penalty, l2_penalty
 from ._fitting import adam_with_cosine_decay, quiet_trainer
+from ._lightning import LightningModule
 
 _PENALTIES = {"l1": l1_penalty, "l2": l2_penalty}
 

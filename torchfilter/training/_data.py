@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
-from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, DistributedSampler
 
 from .._checks import check_count
+from ._lightning import LightningDataModule
 
 Recording = Mapping[str, Tensor]
 Split = Recording | Sequence[Recording]

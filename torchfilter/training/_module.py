@@ -1,23 +1,23 @@
 """Training any filter."""
 
 import pickle
-from typing import Any, Self
+from typing import Any
 
 import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from .._checks import check_choice, check_count, check_positive
-from .._errors import TruthError, within
 from .._filters.base import Filter
-from .._filters.step import Plan
-from .._linalg import gaussian_log_density, is_finite
-from .._manifolds import Euclidean, Manifold, Product
-from .._motion import MotionNoise
-from .._results import FilterResult, Gaussian
-from .._updates import FixedPointCorrentropy, OneStepCorrentropy
+from .._filters.results import FilterResult, Gaussian
+from .._maths.linalg import gaussian_log_density, is_finite
+from .._maths.manifolds import Euclidean, Manifold, Product
+from .._maths.scoring import TruthError, within
+from .._maths.updates import FixedPointCorrentropy, OneStepCorrentropy
+from .._models.motion import MotionNoise
 from ..metrics import NEES, NIS, NLL, RMSE
 from ._fitting import adam_with_cosine_decay
+from ._lightning import LightningModule
 from ._recipes import build, recipe_of
 
 Batch = dict[str, Tensor]
@@ -138,18 +138,31 @@ class FilterModule(LightningModule):
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: Any, map_location: Any = "cpu", *, filter: nn.Module | None = None, **settings: Any
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = "cpu",
+        hparams_file: None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        *,
+        filter: nn.Module | None = None,
+        **settings: Any,
     ) -> Self:
         """Rebuild a module from tensors and plain data; nothing in the file is run or imported.
 
         Args:
             checkpoint_path: The file.
             map_location: As for `torch.load`.
+            hparams_file: Not used: the settings are in the checkpoint.
+            strict: As for `load_state_dict`.
+            weights_only: `False` lets a file that you trust hold any Python object, as for `torch.load`.
             filter: A filter to load the parameters into. It is needed if the saved one held your own functions.
             **settings: Replace the saved arguments of `FilterModule`.
         """
+        if hparams_file is not None:
+            raise ValueError("hparams_file is not used; pass the settings to replace as keywords")
         try:
-            checkpoint = torch.load(checkpoint_path, map_location, weights_only=True)
+            checkpoint = torch.load(checkpoint_path, map_location, weights_only=weights_only is not False)
         except (pickle.UnpicklingError, EOFError, KeyError, IndexError, RuntimeError) as error:
             raise ValueError(f"{checkpoint_path} is damaged, or holds more than tensors and plain data") from error
         saved, state = _own_section(checkpoint, checkpoint_path), checkpoint["state_dict"]
@@ -158,7 +171,7 @@ class FilterModule(LightningModule):
                 raise ValueError(f"{checkpoint_path} was saved from a filter with code of its own; pass it as filter=")
             filter = build(saved["filter"], {key.removeprefix("filter."): value for key, value in state.items()})
         module = cls(filter, **saved["settings"] | settings)
-        module.load_state_dict(state)
+        module.load_state_dict(state, strict is not False)
         return module
 
     def _run(self, batch: Batch, **options: Any) -> FilterResult:
@@ -197,12 +210,13 @@ class FilterModule(LightningModule):
         sizes = result.mean.shape[-1], result.innovation.shape[-1]
         for layer in self.filter.modules():
             if isinstance(layer, Filter) and layer._state_size in (None, sizes[0]):
-                return layer._manifolds(Plan(*sizes, True, (), True, True))
+                return layer._manifolds(*sizes)
         return Euclidean(sizes[0]), Euclidean(sizes[1])
 
     def _evaluate(self, stage: str, batch: Batch) -> None:
         result, lengths = self._run(batch, extras=["innovation_covariance"]), batch.get("lengths")
-        self._totals.append(torch.stack(self._loss(batch, result)).double())
+        widest = torch.float32 if self.device.type == "mps" else torch.float64
+        self._totals.append(torch.stack(self._loss(batch, result)).to(widest))
         updates: dict[str, tuple[Any, ...]] = {}
         if self._manifolds(result)[1]._flat:
             updates["nis"] = result.innovation, result.innovation_covariance

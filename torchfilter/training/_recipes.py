@@ -4,12 +4,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._covariance import Covariance
 from .._filters.linear import MCKF, KalmanFilter
-from .._motion import MotionModel, MotionNoise
-from .._results import Gaussian
-from .._tilt import TiltFilter
-from .._updates import FixedPointCorrentropy, GaussianUpdate, OneStepCorrentropy, UpdateRule
+from .._filters.results import Gaussian
+from .._maths.covariance import Covariance
+from .._maths.updates import FixedPointCorrentropy, GaussianUpdate, OneStepCorrentropy, UpdateRule
+from .._models.motion import MotionModel, MotionNoise
+from .._models.tilt import TiltFilter
 
 _RULES: dict[str, Any] = {rule.__name__: rule for rule in (GaussianUpdate, FixedPointCorrentropy, OneStepCorrentropy)}
 _RULE_SETTINGS = ("start", "max_iterations", "tolerance", "scale")
@@ -41,6 +41,8 @@ def recipe_of(layer: nn.Module) -> dict[str, Any] | None:
     if not isinstance(layer, KalmanFilter) or type(layer) not in _LINEAR.values():
         return None
     rule, noises = layer.update, {"process_noise": layer.process_noise, "observation_noise": layer.observation_noise}
+    if layer.control_noise is not None:
+        noises["control_noise"] = layer.control_noise
     if type(rule) not in _RULES.values() or any(
         type(noise) not in (Covariance, MotionNoise) for noise in noises.values()
     ):
@@ -48,7 +50,12 @@ def recipe_of(layer: nn.Module) -> dict[str, Any] | None:
     for name, noise in noises.items():
         recipe[name] = {"size": noise.size, "structure": noise.structure, "order": getattr(noise, "order", None)}
     settings = {name: getattr(rule, name) for name in _RULE_SETTINGS if hasattr(rule, name)}
-    return recipe | {"backend": layer.backend, "rule": type(rule).__name__, "rule_settings": settings}
+    return recipe | {
+        "backend": layer.backend,
+        "square_root": layer.square_root,
+        "rule": type(rule).__name__,
+        "rule_settings": settings,
+    }
 
 
 def build(recipe: dict[str, Any], state: dict[str, Tensor]) -> nn.Module:
@@ -77,6 +84,10 @@ def build(recipe: dict[str, Any], state: dict[str, Tensor]) -> nn.Module:
         control=matrix("control"),
         initial=Gaussian(matrix("initial_mean"), matrix("initial_covariance")),
         backend=recipe["backend"],
+        square_root=recipe.get("square_root", False),
+        control_noise=noise("control_noise") if "control_noise" in recipe else None,
+        transition_offset=matrix("transition_offset"),
+        observation_offset=matrix("observation_offset"),
     )
     rule = _RULES[recipe["rule"]]
     if rule is not GaussianUpdate:

@@ -1,0 +1,241 @@
+"""Each fused operation against torch, in value, Jacobian and gradient."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+from torch.nn import functional
+
+import torchfilter as tf
+from tests.zoo import RULES, close, covariance, value_and_gradients
+from torchfilter._engine.driver import scan
+from torchfilter._engine.recurrence import Description, Input, Layout, Recurrence
+from torchfilter._engine.tracing import value_and_jacobian
+
+
+class Values(NamedTuple):
+    value: object = None
+    jacobian: object = None
+
+
+class Pointwise(Recurrence):
+    Carry = Results = Values
+
+    def __init__(self, function, dtype, jacobian):
+        self.function, self.dtype, self.jacobian = function, dtype, jacobian
+
+    def describe(self):
+        return Description(self.jacobian, [], opaque=True)
+
+    def prepare(self, inputs, batch):
+        return Values(), inputs
+
+    def step(self, carry, inputs):
+        results = value_and_jacobian(self.function, inputs.value) if self.jacobian else [self.function(inputs.value)]
+        return carry, Values(*results)
+
+
+def evaluate(function, x, backend, jacobian=True):
+    inputs = Values(Input(x, tuple(x.shape[1:]), len(x), timed=True))
+    return scan(Pointwise(function, x.dtype, jacobian), inputs, Layout(len(x), 1), backend).results
+
+
+def assigned(x):
+    out = torch.zeros_like(x)
+    out[..., 0] = x[..., 2] ** 2
+    view = out[..., 1:]
+    view.add_(x[..., :2]).mul_(3)
+    out[..., [2, 0]] = (2 * out[..., :2]).sin()
+    out[..., 1] += 1
+    return out
+
+
+def joined(*parts):
+    return torch.cat([part.flatten(1) if part.ndim > 1 else part[:, None] for part in parts], -1)
+
+
+WEIGHTS = torch.arange(9.0, dtype=torch.float64).reshape(3, 3).sin()
+NETWORK = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Dropout().eval(), nn.Linear(5, 2)).double()
+NORM, CELL = nn.LayerNorm(3).double(), nn.GRUCell(3, 2).double()
+OPERATIONS = {
+    "arithmetic": lambda x: joined(
+        2 - x, x / (3 + x * x), torch.add(x, x.flip(-1), alpha=2), -x * x, x.lerp(x * x, 0.3)
+    ),
+    "powers": lambda x: joined(x**0, x**2, x**5, 2**x, *((x * x + 1) ** p for p in (0.5, -0.5, -2, 1.7, x))),
+    "exponentials": lambda x: joined(
+        x.exp(),
+        x.expm1(),
+        *(f(x * x + 1) for f in (torch.log, torch.log1p, torch.log2, torch.log10, torch.sqrt, torch.rsqrt)),
+    ),
+    "trigonometry": lambda x: joined(
+        x.sin(), x.cos(), x.tan(), x.atan(), x.sinh(), x.cosh(), (x / 9).asin(), (x / 9).acos(), x.deg2rad()
+    ),
+    "two arguments": lambda x: joined(torch.atan2(x, x.roll(1, -1) - 0.5), torch.hypot(x, x.roll(1, -1) + 9)),
+    "activations": lambda x: joined(
+        *(
+            getattr(functional, name)(x)
+            for name in ("tanh", "sigmoid", "softplus", "relu", "silu", "gelu", "leaky_relu", "hardtanh")
+        ),
+        x.softmax(-1),
+        functional.elu(x + 0.1),
+    ),
+    "saturated": lambda x: joined(
+        (900 * x).sigmoid(), functional.softplus(50 * x, 2), functional.gelu(x, approximate="tanh")
+    ),
+    "kinks": lambda x: joined(
+        x.abs(),
+        x.sign(),
+        x.clamp(0, 1),
+        x.clamp(min=-1),
+        x.maximum(x.flip(-1)),
+        x.minimum(0 * x),
+        x.amax(-1),
+        x.amin(-1),
+    ),
+    "rounding": lambda x: (
+        joined(
+            x.floor(),
+            x.ceil(),
+            x.round(),
+            x.trunc(),
+            x % 0.7,
+            x.fmod(-0.7),
+            x.div(0.7, rounding_mode="floor"),
+            x.detach() // 0.7,
+        )
+        + x.sum(-1, keepdim=True)
+    ),
+    "masks": lambda x: joined(
+        torch.where((x > 0) & ~(x >= 1) | (x == -1), x, 2.0),
+        x.masked_fill(x < 0, 3),
+        (x != 0) * x,
+        x * (x > 0).any(-1, True),
+    ),
+    "norms": lambda x: joined(
+        (x + 0.1).norm(dim=-1),
+        x.norm(1, -1),
+        functional.normalize(x + 0.1, dim=-1),
+        x.mean(-1),
+        x.cumsum(-1),
+        (x + 7).prod(-1),
+    ),
+    "indexing": lambda x: joined(
+        x[..., [2, 0, 0]],
+        x[..., ::2],
+        torch.stack(x.unbind(-1)[::-1], -1),
+        functional.pad(x, (1, 2), value=4),
+        x.diag_embed().tril(),
+    ),
+    "assignment": assigned,
+    "products": lambda x: joined(
+        x @ WEIGHTS,
+        torch.einsum("...i,ij,...j->...", x, WEIGHTS, x),
+        x[..., None] @ x[..., None, :],
+        torch.linalg.cross(x, x.exp()),
+    ),
+    "constants": lambda x: (
+        x * torch.tensor([1.0, 0.0, 2.5]) + torch.arange(3) + x.new_ones(3) + torch.eye(3)[1] * x.detach()
+    ),
+    "network": NETWORK,
+    "layers": lambda x: joined(
+        NORM(x), CELL(x, x[..., :2].tanh()), x.log_softmax(-1), x.logsumexp(-1), (x + WEIGHTS[0]).std(-1)
+    ),
+    "sinc": lambda x: joined((x + 1e-2).sinc(), (x / 30 + 1e-2).sinc()),
+    "systems": lambda x: joined(
+        torch.linalg.solve(WEIGHTS * x[..., None].cos() + 2 * torch.eye(3).flip(0), x),
+        torch.linalg.inv(x[..., None] * x[..., None, :] + torch.eye(3)),
+    ),
+}
+
+
+@pytest.mark.parametrize("function", OPERATIONS.values(), ids=OPERATIONS)
+def test_operations_match_torch_even_at_kinks(function, strategy):
+    x = torch.cat([torch.randn(18, 3), torch.tensor([[0.0, 0, 0], [1, -1, 1], [0.5, 2, 0]])]).requires_grad_()
+    results = []
+    for backend in ("fused", "torch"):
+        outputs = evaluate(function, x, backend)
+        results.append((outputs, torch.autograd.grad(sum(each.sin().sum() for each in outputs), x)))
+    close(*results)
+
+
+def test_sinc_is_smooth_at_zero(strategy):
+    x = torch.zeros(1, 2, requires_grad=True)
+    value, jacobian = evaluate(torch.sinc, x, "fused")
+    close((value, jacobian, *torch.autograd.grad(jacobian.sum(), x)), (1, 0, -(torch.pi**2) / 3))
+
+
+def test_the_norm_of_zero_has_a_zero_gradient():
+    close(evaluate(lambda x: x.norm(dim=-1, keepdim=True), torch.zeros(1, 3), "fused").jacobian, 0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_transcendental_functions_are_within_a_few_units_in_the_last_place(dtype):
+    def functions(x):
+        unary = (
+            torch.exp,
+            torch.expm1,
+            torch.sin,
+            torch.cos,
+            torch.tan,
+            torch.atan,
+            torch.tanh,
+            torch.sigmoid,
+            torch.erf,
+        )
+        return joined(
+            *(f(x) for f in unary), x.abs().log(), x.abs().sqrt(), functional.softplus(x), x.atan2(x.flip(-1))
+        )
+
+    x = (torch.randn(2000, 2).sign() * 10 ** (9.9 * torch.rand(2000, 2) - 8)).to(dtype)
+    ours, theirs = (evaluate(functions, x, backend, jacobian=False).value.numpy() for backend in ("fused", "torch"))
+    np.testing.assert_array_max_ulp(ours, theirs, 4)
+
+
+def test_a_float32_parameter_is_rounded_as_torch_rounds_it():
+    narrow = torch.tensor([0.1, 0.7, 3.3], dtype=torch.float32)
+    close(*(evaluate(lambda x: x * (narrow / 3), torch.ones(2, 3), backend) for backend in ("fused", "torch")), 1e-15)
+
+
+@settings(max_examples=10)
+@given(
+    seed=st.integers(0, 2**16),
+    n=st.sampled_from([1, 2, 3, 4, 7, 10, 13, 19, 29]),
+    m=st.sampled_from([1, 2, 3, 9]),
+    width=st.sampled_from([3, 21, 45]),
+    square_root=st.booleans(),
+    batch=st.sampled_from([1, 3, 7, 17, 33]),
+    steps=st.sampled_from([1, 5, 17, 70]),
+    kind=st.sampled_from([tf.KalmanFilter, tf.ExtendedKalmanFilter, tf.UnscentedKalmanFilter]),
+    rule=st.sampled_from(list(RULES.values())),
+)
+def test_random_models_agree_on_both_back_ends(seed, n, m, width, square_root, batch, steps, kind, rule):
+    torch.manual_seed(seed)
+    torch.set_num_threads(2)
+    model = [
+        torch.where(torch.rand(rows, n) < 0.4, torch.eye(rows, n), 0.3 * torch.randn(rows, n) / n**0.5)
+        for rows in (n, m)
+    ]
+    if kind is not tf.KalmanFilter:
+        model = [nn.Sequential(nn.Linear(n, width), nn.Tanh(), nn.Linear(width, rows)) for rows in (n, m)]
+    layer, observations = (
+        kind(*model, covariance(n), covariance(m), update=rule(), square_root=square_root),
+        torch.randn(batch, steps, m),
+    )
+    observations[torch.rand_like(observations) < 0.1 * (seed % 2)] = torch.nan
+    options = {"lengths": torch.randint(steps + 1, (batch,))} if seed % 3 == 0 else {}
+    results = []
+    for layer.backend in ("fused", "torch"):
+        results.append(value_and_gradients(layer, observations, **options))
+    close(*results, 1e-8)
+
+
+def test_a_step_long_enough_to_be_compiled_in_pieces():
+    model, observations = (
+        (0.3 * torch.randn(6, 6), torch.randn(4, 6), covariance(6), covariance(4)),
+        3 * torch.randn(9, 5, 4),
+    )
+    close(*(value_and_gradients(tf.MCKF(*model, backend=backend), observations) for backend in ("fused", "torch")))

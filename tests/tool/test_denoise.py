@@ -1,0 +1,161 @@
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments.denoise import errors
+from experiments.recordings import NOISE, SCENARIOS, recording
+from experiments.uwb import RECORDINGS
+from torchfilter._tool.cli import main
+from torchfilter._tool.denoising import command
+
+NAMED = ["--time", "time_s", "--columns", "range_m"]
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def frame():
+    return recording(rows=500)
+
+
+def denoise(frame, *flags):
+    frame.to_csv("in.csv", index=False)
+    assert main(["denoise", "in.csv", *flags]) == 0
+    return pd.read_csv("in_clean.csv")
+
+
+def test_the_main_job(frame, capsys):
+    cleaned = denoise(frame, *NAMED, "--plot", "clean.png")
+    added = ["range_m_estimate", "range_m_std", "range_m_weight"]
+    assert list(cleaned) == [*frame, *added]
+    for before, after in zip(
+        *(Path(name).read_text().splitlines() for name in ("in.csv", "in_clean.csv")), strict=True
+    ):
+        assert after.startswith(before + ",")
+    error, miss = cleaned.range_m_estimate - frame.true_range_m, (frame.range_m - frame.true_range_m).abs()
+    assert error.std() < 0.4 * NOISE and (error.abs() < 2 * cleaned.range_m_std).mean() > 0.9
+    assert (cleaned.range_m_weight[miss > 10 * NOISE] < 0.1).all() and (
+        cleaned.range_m_weight[miss < 2 * NOISE] > 0.6
+    ).all()
+    assert cleaned.range_m_weight.isna().equals(frame.range_m.isna())
+    printed = capsys.readouterr()
+    assert f"{(cleaned.range_m_weight < 0.3).sum()} outliers" in printed.out and "learning" in printed.err
+    assert Path("clean.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_real_ranges(data, tmp_path):
+    names = [f"range_{anchor}_m" for anchor in range(1, 5)]
+    assert np.mean([errors(data / "uwb" / f"{name}.csv", tmp_path, names)["--causal"] for name in RECORDINGS]) <= 0.21
+
+
+@pytest.mark.parametrize("scenario", SCENARIOS)
+def test_long_bursts_gaps_and_jumps(scenario, tmp_path):
+    SCENARIOS[scenario](5).to_csv("in.csv", index=False)
+    scores = errors(Path("in.csv"), tmp_path, ["range_m"])
+    assert scores["smoothed"] < 0.1
+    # No causal filter can tell a long burst from a jump while it lasts.
+    assert scenario in ("bursts of 50", "lasting jumps") or scores["--causal"] < 0.1 * scores["readings"]
+
+
+def test_units_offsets_order_and_other_columns_change_nothing(frame):
+    expected = denoise(frame, *NAMED)
+    changed = frame.assign(range_m=frame.range_m * 1000 + 5e6, time_s=frame.time_s * 1000 + 1e9, wild=frame.range_m)
+    changed.loc[100, "wild"] = 1e300
+    result = denoise(changed.sample(frac=1, random_state=0), *NAMED, "wild").sort_values("time_s")
+    np.testing.assert_allclose((result.range_m_estimate - 5e6) / 1000, expected.range_m_estimate, atol=1e-4)
+    np.testing.assert_allclose(result.range_m_std / 1000, expected.range_m_std, rtol=1e-2)
+    np.testing.assert_allclose(result.wild_estimate, expected.range_m_estimate, atol=0.03)
+
+
+def test_a_saved_model_is_causal_and_keeps_tracks_apart(frame):
+    whole = denoise(frame, *NAMED, "--causal", "--save-model", "model.json").range_m_estimate
+    flags = "--time", "time_s", "--causal", "--model", "model.json"
+    np.testing.assert_allclose(denoise(frame[:200], *flags).range_m_estimate, whole[:200])
+    others = frame.assign(tag="b", range_m=-frame.range_m), frame[:3].assign(tag="c", range_m=np.nan)
+    result = denoise(pd.concat([frame.assign(tag="a"), *others]).sort_values("time_s"), *flags, "--group", "tag")
+    np.testing.assert_allclose(result.range_m_estimate[result.tag == "a"], whole)
+    np.testing.assert_allclose(result.range_m_estimate[result.tag == "b"], -whole)
+    assert result.range_m_estimate[result.tag == "c"].isna().all()
+
+
+@pytest.mark.parametrize("rows", [[0], [0, 1, 2], [1], [-1], [-3, -2, -1]])
+def test_outliers_at_the_ends(frame, rows):
+    frame.iloc[rows, 1] = 90.0
+    assert (denoise(frame, *NAMED).range_m_estimate - frame.true_range_m).abs().max() < 0.3
+
+
+@pytest.mark.parametrize("flags", [[], ["--causal"]])
+def test_an_overload_code_as_the_first_reading(frame, flags):
+    frame.iloc[0, 1] = 9.9e37
+    errors = (denoise(frame, *NAMED, *flags).range_m_estimate - frame.true_range_m).abs()
+    assert errors[10 if flags else 0 :].max() < 0.3
+
+
+def test_it_chooses_columns_and_copes_with_odd_ones(frame, capsys):
+    odd = {
+        "constant": 7.0,
+        "rounded": frame.true_range_m.round(),
+        "line": frame.time_s * 2,
+        "switch": frame.time_s // 30,
+    }
+    frame = frame[["time_s"]].assign(id=range(500), name="x", **odd)
+    frame.loc[50, "time_s"] = frame.time_s[49]
+    cleaned = denoise(frame)
+    assert (
+        "time: time_s" in (printed := capsys.readouterr().out)
+        and "columns: constant, rounded, line, switch (" in printed
+    )
+    for name, tolerance in {"constant": 0, "rounded": 0.8, "line": 0.21, "switch": 0.01}.items():
+        np.testing.assert_allclose(cleaned[f"{name}_estimate"], frame[name], atol=tolerance)
+        assert np.isfinite(cleaned[f"{name}_std"]).all()
+
+
+def test_the_files_dialect_is_kept_and_text_stays_text(frame):
+    frame = frame.assign(**{"=note": ["=1+1", "@x", "-2+3", "-4", "é"] * 100})
+    frame.to_csv("in.csv", sep=";", decimal=",", index=False, encoding="cp1252")
+    assert main(["denoise", "in.csv", *NAMED]) == 0
+    rows = list(csv.reader(Path("in_clean.csv").read_text("cp1252").splitlines(), delimiter=";"))
+    assert [row[3] for row in rows[:6]] == ["'=note", "'=1+1", "'@x", "'-2+3", "-4", "é"] and "," in rows[2][4]
+
+
+def test_a_failure_leaves_the_old_output(frame, monkeypatch):
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    frame.to_csv("in.csv", index=False)
+    Path("in_clean.csv").write_text("old")
+    monkeypatch.setattr(command, "plot_cleaned", full_disk)
+    assert main(["denoise", "in.csv", *NAMED, "--plot", "clean.png"]) == 1
+    assert Path("in_clean.csv").read_text() == "old" and len(list(Path().iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.csv", "absent.csv: No such file"),
+        ("in.csv --columns speed", "no column 'speed'"),
+        ("in.csv --columns few", "too few readings"),
+        ("in.csv --columns range_m RANGE_M", "named twice"),
+        ("in.csv --output in.csv", "overwrite the input"),
+        ("in.csv --output link.csv", "overwrite the input"),
+        ("in.csv --output nowhere/out.csv", "--output"),
+        ("in.csv --plot clean.doc", "--plot"),
+        ("in.csv --longest-burst 0", "--longest-burst"),
+        ("in.csv --model in.csv", "not a model"),
+        ("in.csv --model future.json", "upgrade"),
+    ],
+)
+def test_a_mistake_gets_one_line(frame, arguments, message, capsys):
+    frame.assign(few=frame.range_m[:3]).to_csv("in.csv", index=False)
+    Path("link.csv").symlink_to("in.csv")
+    Path("future.json").write_text(json.dumps({"torchfilter_denoise_format": 2}))
+    assert main(["denoise", *arguments.split()]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line and not Path("in_clean.csv").exists()

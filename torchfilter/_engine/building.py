@@ -1,0 +1,43 @@
+"""One build at a time, and a word to the user when it is slow."""
+
+import logging
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_PATIENCE_SECONDS = 2.0
+_lock = threading.RLock()
+_began: float | None = None
+
+
+@contextmanager
+def building() -> Iterator[None]:
+    global _began
+    with _lock:
+        _began = time.monotonic()
+        yield
+
+
+def report_progress(operations: int) -> None:
+    """Called between the pieces of a build. It speaks once."""
+    global _began
+    if _began is not None and time.monotonic() - _began > _PATIENCE_SECONDS:
+        _began = None
+        logging.getLogger("torchfilter").warning(
+            'torchfilter: compiling a kernel of %s operations, which is then cached; backend="torch" needs none',
+            f"{operations:,}",
+        )
+
+
+def _renew_lock() -> None:
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    # A child forked in the middle of another thread's build would find LLVM locked for ever.
+    os.register_at_fork(
+        before=lambda: _lock.acquire(), after_in_parent=lambda: _lock.release(), after_in_child=_renew_lock
+    )

@@ -1,0 +1,219 @@
+"""A loop over time: what is compiled, differentiated and cached."""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+from .blocks import BLOCK_OPERATIONS, rebuild, sized
+from .graph import Graph, Node
+
+
+class Port(NamedTuple):
+    """An input: nodes of these `sizes`, end to end, for each sequence, and for each step if `timed`."""
+
+    sizes: Sequence[int]
+    timed: bool
+    # All sequences share it, in every call.
+    shared: bool = False
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+
+class Output(NamedTuple):
+    """Written at every step if `timed`, and otherwise once, from the last carry."""
+
+    nodes: Sequence[int]
+    timed: bool
+
+
+class Instruction(NamedTuple):
+    operation: str
+    arguments: Sequence[int]
+    value: Any
+    guard: int | None
+    varies: bool
+    size: int
+
+    def reads(self) -> Sequence[int]:
+        return self.arguments if self.guard is None else (*self.arguments, self.guard)
+
+
+class Program(NamedTuple):
+    """Carry entry `i` begins as node `starts[i]`, and each step replaces it with node `updates[i]`."""
+
+    instructions: list[Instruction]
+    inputs: list[Port]
+    outputs: list[Output]
+    starts: list[int]
+    updates: list[int]
+    reverse: bool
+    has_blocks: bool
+
+    @classmethod
+    def from_lists(cls, lists: Sequence[Any]) -> "Program":
+        instructions, inputs, outputs, *rest = lists
+        return cls(
+            [Instruction(row[0], row[1], _hashable(row[2]), *row[3:]) for row in instructions],
+            [Port(*row) for row in inputs],
+            [Output(*row) for row in outputs],
+            *rest,
+        )
+
+    def sizes(self, nodes: Sequence[int]) -> list[int]:
+        return [self.instructions[node].size for node in nodes]
+
+    def ports(self) -> list[Port]:
+        """The inputs, then the outputs."""
+        return [*self.inputs, *(Port(self.sizes(output.nodes), output.timed) for output in self.outputs)]
+
+    def output_nodes(self, timed: bool) -> list[int]:
+        return [node for output in self.outputs if output.timed == timed for node in output.nodes]
+
+    def needed_by(self, roots: Iterable[int], given: Callable[[int], bool] = lambda index: False) -> list[int]:
+        """The nodes to evaluate for `roots`, in order, when the `given` ones are at hand."""
+        needed, pending = set(), list(roots)
+        while pending:
+            index = pending.pop()
+            if index not in needed and not given(index):
+                needed.add(index)
+                pending += self.instructions[index].reads()
+        return sorted(needed)
+
+    def replay(
+        self,
+        graph: Graph,
+        carry: Sequence[Node],
+        roots: Iterable[int],
+        values_only: bool = False,
+        build_product: Callable[[int, list[Node]], Node] | None = None,
+    ) -> dict[int, Node]:
+        """Build `roots` again in `graph`, with other nodes in place of the carry."""
+        built: dict[int, Node] = {}
+        with graph.guarded(None):
+            for index in self.needed_by(roots):
+                operation, arguments, value, guard, varies, size = self.instructions[index]
+                graph.set_guard(None if guard is None else built[guard])
+                if build_product and operation == "product":
+                    built[index] = build_product(index, [built[argument] for argument in arguments])
+                elif operation in BLOCK_OPERATIONS:
+                    built[index] = rebuild(graph, operation, [built[argument] for argument in arguments], value, size)
+                elif values_only and operation in ("tangent", "detach"):
+                    built[index] = graph.zero if operation == "tangent" else built[arguments[0]]
+                elif arguments:
+                    built[index] = graph.apply(operation, *[built[argument] for argument in arguments])
+                elif operation == "constant":
+                    built[index] = graph.constant(value)
+                else:
+                    built[index] = carry[value] if operation == "carry" else graph.leaf("input", value, varies, size)
+        return built
+
+    def with_history(self) -> "Program":
+        """Also output the carry before each step and after the last, from which a backward pass recomputes the rest."""
+        places = {row.value: index for index, row in enumerate(self.instructions) if row.operation == "carry"}
+        carry = [places[entry] for entry in range(len(self.starts))]
+        return self._replace(outputs=[*self.outputs, Output(carry, True), Output(carry, False)])
+
+    def differing(self, shared_inputs: Sequence[bool]) -> list[bool]:
+        """Which nodes can differ between sequences, given which inputs cannot."""
+        differs = [False] * len(self.instructions)
+        changed = True
+        while changed:
+            changed = False
+            for index, (operation, arguments, value, *_) in enumerate(self.instructions):
+                sources = (self.starts[value], self.updates[value]) if operation == "carry" else arguments
+                own = operation == "input" and not shared_inputs[value[0]]
+                if not differs[index] and (own or any(differs[source] for source in sources)):
+                    differs[index] = changed = True
+        return differs
+
+
+def _hashable(value: Any) -> Any:
+    return tuple(map(_hashable, value)) if isinstance(value, list) else value
+
+
+def input_leaves(graph: Graph, index: int, port: Port) -> list[Node]:
+    offsets = accumulate(port.sizes, initial=0)
+    return [graph.leaf("input", (index, offset), port.timed, size) for offset, size in zip(offsets, port.sizes)]
+
+
+def carry_leaf(graph: Graph, entry: int, size: int = 1) -> Node:
+    return graph.leaf("carry", entry, True, size)
+
+
+def all_sized(nodes: Iterable[Node], sizes: Iterable[int]) -> list[Node]:
+    return [sized(node, size) for node, size in zip(nodes, sizes)]
+
+
+def freeze(
+    inputs: list[Port],
+    outputs: Sequence[tuple[Sequence[Node], bool]],
+    starts: Sequence[Node],
+    updates: Sequence[Node],
+    reverse: bool,
+) -> Program:
+    """A program of only those nodes and carry entries that reach an output."""
+    live, pending = set(), [node for nodes, _ in outputs for node in nodes]
+    while pending:
+        node = pending.pop()
+        if node not in live:
+            live.add(node)
+            pending += (starts[node.value], updates[node.value]) if node.operation == "carry" else node.arguments
+            if node.guard:
+                pending.append(node.guard)
+    order = sorted(live, key=lambda node: node.index)
+    place = {node: index for index, node in enumerate(order)}
+    entries = {node.value: None for node in order if node.operation == "carry"}
+    renumbered = {entry: index for index, entry in enumerate(entries)}
+    instructions = [
+        Instruction(
+            node.operation,
+            [place[argument] for argument in node.arguments],
+            renumbered[node.value] if node.operation == "carry" else node.value,
+            place[node.guard] if node.guard else None,
+            node.varies,
+            node.size,
+        )
+        for node in order
+    ]
+    return Program(
+        instructions,
+        inputs,
+        [Output([place[node] for node in nodes], timed) for nodes, timed in outputs],
+        [place[starts[entry]] for entry in entries],
+        [place[updates[entry]] for entry in entries],
+        reverse,
+        any(node.size > 1 or node.operation in BLOCK_OPERATIONS for node in order),
+    )
+
+
+def merge_carry(program: Program, values_only: bool = False) -> Program:
+    """Carry once the entries that are always equal, and not at all those that are always one constant.
+
+    This finds a covariance's symmetry, and the zeros between axes that never interact. It assumes that entries which
+    start alike stay alike, and splits them until a step bears that out.
+    With `values_only`, what only derivatives need is dropped.
+    """
+    if program.has_blocks:
+        return program
+    groups: list[Any] = list(program.starts)
+    first = program.replay(Graph(), [], program.starts, values_only)
+    constant = [first[start].operation == "constant" for start in program.starts]
+    roots = [*program.updates, *program.output_nodes(True), *program.output_nodes(False)]
+    while True:
+        graph, leaders = Graph(), dict[Any, int]()
+        started = program.replay(graph, [], program.starts, values_only)
+        starts = [started[start] for start in program.starts]
+        carry = [
+            starts[entry] if constant[entry] else carry_leaf(graph, leaders.setdefault(group, entry))
+            for entry, group in enumerate(groups)
+        ]
+        built = program.replay(graph, carry, roots, values_only)
+        updates = [built[update] for update in program.updates]
+        still_constant = [was and update is start for was, update, start in zip(constant, updates, starts)]
+        split = [(group, update.index) for group, update in zip(groups, updates)]
+        if still_constant == constant and len(set(split)) == len(set(groups)):
+            outputs = [([built[node] for node in output.nodes], output.timed) for output in program.outputs]
+            return freeze(program.inputs, outputs, starts, updates, program.reverse)
+        groups, constant = split, still_constant

@@ -1,0 +1,87 @@
+"""From a recurrence to a program: one step of one sequence, unrolled if it is small, and otherwise in blocks."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..errors import TooLarge
+from ..recurrence import Recurrence
+from ..trees import map_tree, named_leaves
+from .block_lowering import BlockLowering
+from .blocks import sized
+from .lowering import Lowering
+from .program import Port, Program, carry_leaf, freeze, input_leaves, merge_carry
+
+# Unrolled code gains from every zero and one, but its time to compile grows with its arithmetic. These are the most
+# operations of a step and of one product in it that are unrolled, and the most where blocks are not to be had.
+MOST_UNROLLED = 60_000
+LARGEST_UNROLLED_PRODUCT = 1500
+_MOST_NODES = 200_000
+
+
+class Source(NamedTuple):
+    """A tensor that the kernel reads. `pattern` has a character for each entry: `0`, `1`, or `?` for any number."""
+
+    example: Tensor
+    timed: bool
+    shared: bool
+    pattern: str | None
+
+
+class Trace(NamedTuple):
+    """A program, with the name and shape of each output, and whether it is part of the carry."""
+
+    program: Program
+    outputs: list[tuple[str, Sequence[int], bool]]
+
+
+def trace(recurrence: Recurrence, examples: Any, sources: list[Source], may_use_blocks: bool) -> Trace:
+    """`examples` are the recurrence's `[1, 1, ...]` inputs; `sources` are those and the tensors that it captures."""
+    dtype = recurrence.dtype
+    if not may_use_blocks:
+        return _trace(Lowering(dtype, MOST_UNROLLED, MOST_UNROLLED // 8), recurrence, examples, sources)
+    largest = max((source.example.numel() for source in sources if "0" not in (source.pattern or "")), default=0)
+    if largest <= LARGEST_UNROLLED_PRODUCT // 2:
+        try:
+            return _trace(Lowering(dtype, MOST_UNROLLED, LARGEST_UNROLLED_PRODUCT), recurrence, examples, sources)
+        except TooLarge:
+            pass
+    whole = [source._replace(pattern=None) for source in sources]
+    return _trace(BlockLowering(dtype, _MOST_NODES), recurrence, examples, whole)
+
+
+def _trace(lowering: Lowering, recurrence: Recurrence, examples: Any, sources: list[Source]) -> Trace:
+    graph = lowering.graph
+    ports = [Port(lowering.sizes(source.example), source.timed, source.shared) for source in sources]
+    for index, (source, port) in enumerate(zip(sources, ports)):
+        leaves = input_leaves(graph, index, port)
+        if source.pattern:
+            leaves = [{"0": graph.zero, "1": graph.one}.get(kind, leaf) for kind, leaf in zip(source.pattern, leaves)]
+        lowering.bind(source.example, leaves)
+
+    first, prepared = lowering.watch(lambda: recurrence.prepare(examples, 1))
+    carry, starts = map_tree(lambda tensor: tensor.detach().clone(), first), list[Any]()
+    for name, tensor in named_leaves(carry).items():
+        nodes = lowering.held(getattr(first, name))
+        lowering.bind(tensor, [carry_leaf(graph, entry, node.size) for entry, node in enumerate(nodes, len(starts))])
+        starts += nodes
+
+    def step() -> tuple[Any, Any]:
+        updated, outputs = recurrence.step(carry, map_tree(lambda tensor: tensor[:, 0], prepared))
+        return updated, recurrence.finish(map_tree(lambda tensor: tensor[:, None], outputs), prepared)
+
+    updated, results = lowering.watch(step)
+    updates = [node for name in named_leaves(carry) for node in lowering.held(getattr(updated, name))]
+    outputs = [(lowering.held(tensor), False) for tensor in named_leaves(carry).values()]
+    names: list[Any] = [(name, list(tensor.shape[1:]), True) for name, tensor in named_leaves(carry).items()]
+    for name, tensor in named_leaves(results).items():
+        nodes = lowering.held(tensor)
+        if name in recurrence.totals:
+            totals = [carry_leaf(graph, entry, node.size) for entry, node in enumerate(nodes, len(starts))]
+            starts += [sized(graph.zero, node.size) for node in nodes]
+            updates += [total + node for total, node in zip(totals, nodes)]
+            nodes = totals
+        outputs.append((nodes, name not in recurrence.totals))
+        names.append((name, list(tensor.shape[2:]), False))
+    return Trace(merge_carry(freeze(ports, outputs, starts, updates, recurrence.reverse)), names)

@@ -1,0 +1,1 @@
+"""The CPU target: programs as LLVM IR, compiled and loaded in this process."""

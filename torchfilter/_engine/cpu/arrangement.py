@@ -1,0 +1,104 @@
+"""Preparing a program of blocks for a form of kernel: operands in the order that its loops read, and sums in place."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiler.blocks import Matrix, View, product
+from ..compiler.boxes import expand
+from ..compiler.graph import Graph, Node
+from ..compiler.program import Instruction, Program, all_sized, carry_leaf, freeze
+from .scratch import Form
+
+
+class Arranged(NamedTuple):
+    """Each of `running_sums` is a product and the port that it is added to. They are also the last, unused outputs."""
+
+    program: Program
+    running_sums: dict[int, int]
+
+
+def arranged(program: Program, form: Form) -> Arranged:
+    graph, sums = Graph(), _running_sums(program, form)
+    summed = {node for _, _, terms in sums for node in terms}
+    sizes, gone = program.sizes(program.starts), {entry for _, entry, _ in sums}
+    carry = [graph.zero if entry in gone else carry_leaf(graph, entry, size) for entry, size in enumerate(sizes)]
+
+    def build_product(index: int, arguments: list[Node]) -> Node:
+        value = program.instructions[index].value
+        a, b = Matrix(arguments[0], View(*value[0])), Matrix(arguments[1], View(*value[1]))
+        if index in summed and not form.by_rows:
+            a, b = _packed(a.T).T, _packed(b)
+        elif form.by_rows:
+            a, b = (b.T, a.T) if b.view.columns == 1 else (a, b)
+            b = b if b.view.column_stride == 1 or b.view.columns == 1 else _packed(b)
+        return product(a, b, arguments[2] if arguments[2:] else None, value[2]).node
+
+    roots = [*program.starts, *program.updates, *program.output_nodes(True), *program.output_nodes(False)]
+    built = program.replay(graph, carry, roots, values_only=True, build_product=build_product)
+
+    def nodes(old: list[int]) -> list[Node]:
+        return all_sized([built[node] for node in old], program.sizes(old))
+
+    terms = [(port, built[node]) for port, _, each in sums for node in each if built[node].operation == "product"]
+    outputs = [(nodes(list(output.nodes)), output.timed) for output in program.outputs]
+    outputs.append(([node for _, node in terms], True))
+    whole = freeze(program.inputs, outputs, nodes(program.starts), nodes(program.updates), program.reverse)
+    running = {node: port for node, (port, _) in zip(whole.outputs[-1].nodes, terms)}
+    return Arranged(whole._replace(outputs=whole.outputs[:-1], has_blocks=True), running)
+
+
+def _packed(matrix: Matrix) -> Matrix:
+    return Matrix.dense(matrix.packed(), *matrix.view[:2])
+
+
+def readers_of(program: Program) -> dict[int, list[int]]:
+    """For each node, those that read it, and −1 for each time that it is an output or goes into the carry."""
+    readers = defaultdict(list)
+    for index, row in enumerate(program.instructions):
+        for argument in row.reads():
+            readers[argument].append(index)
+    for node in (*program.starts, *program.updates, *program.output_nodes(True), *program.output_nodes(False)):
+        readers[node].append(-1)
+    return readers
+
+
+def _running_sums(program: Program, form: Form) -> list[tuple[int, int, list[int]]]:
+    """Each summed output that holds a carry entry which only ever gains products: its port, the entry, the products."""
+    rows, readers, found = program.instructions, readers_of(program), []
+
+    def addends(node: int) -> list[int]:
+        if rows[node].operation != "add" or len(readers[node]) > 1:
+            return [node]
+        return [term for argument in rows[node].arguments for term in addends(argument)]
+
+    def is_lone_product(node: int) -> bool:
+        return rows[node].operation == "product" and len(readers[node]) == 1 and len(rows[node].arguments) == 2
+
+    for port, (output, summed) in enumerate(zip(program.outputs, form.summed), len(program.inputs)):
+        for leaf in addends(output.nodes[0]) if summed and len(output.nodes) == 1 else ():
+            if rows[leaf].operation != "carry" or len(readers[leaf]) != 2:
+                continue
+            entry = rows[leaf].value
+            terms = addends(program.updates[entry])
+            products = [term for term in terms if term != leaf]
+            if leaf in terms and _is_zero(rows, program.starts[entry]) and all(map(is_lone_product, products)):
+                found.append((port, entry, products))
+    return found
+
+
+def _is_zero(rows: list[Instruction], node: int) -> bool:
+    sources = rows[node].arguments if rows[node].operation == "assemble" else [node]
+    return all(rows[source].operation == "constant" and rows[source].value == 0 for source in sources)
+
+
+def only_lower_is_read(program: Program, node: int, readers: list[int], columns: int) -> bool:
+    for reader in readers:
+        row = program.instructions[reader]
+        if reader < 0 or row.operation != "assemble":
+            return False
+        down, across = np.divmod(expand(row.value[list(row.arguments).index(node)])[0], columns)
+        if (across > down).any():
+            return False
+    return bool(readers)

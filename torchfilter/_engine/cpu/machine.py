@@ -1,0 +1,82 @@
+"""What this process can run: its vector width, and the maths and threading libraries that torch has loaded."""
+
+import ctypes
+import mmap
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+# The 3.5-ulp forms are much faster, and are those that torch itself uses for sine and cosine.
+_ACCURACY = {"sin": "_u35", "cos": "_u35", "atan2": "_u35", "log": "_u35", "fmod": ""}
+_LEAST_HUGE_PAGE_BYTES = 4 * 2**20
+
+
+class Vector(NamedTuple):
+    """The SIMD type of a kernel: one lane for each sequence."""
+
+    lanes: int
+    double: bool
+
+    @property
+    def scalar(self) -> str:
+        return "double" if self.double else "float"
+
+    @property
+    def type(self) -> str:
+        return f"<{self.lanes} x {self.scalar}>"
+
+    @property
+    def mask(self) -> str:
+        return f"<{self.lanes} x i1>"
+
+    @property
+    def bits(self) -> int:
+        return self.lanes * (64 if self.double else 32)
+
+
+def vector_for(dtype: torch.dtype) -> Vector:
+    bits = {"AVX512": 512, "AVX2": 256}.get(torch.backends.cpu.get_cpu_capability(), 128)
+    return Vector(bits // (8 * dtype.itemsize), dtype == torch.float64)
+
+
+@cache
+def _torch_library() -> ctypes.CDLL | None:
+    for path in (Path(torch.__file__).parent / "lib").glob("*torch_cpu.*"):
+        if path.suffix in (".so", ".dylib", ".dll"):
+            with suppress(OSError):
+                return ctypes.CDLL(str(path))
+    return None
+
+
+def torch_function(symbol: str) -> Any:
+    """A C function from torch's library or from one that it links, or `None`."""
+    return getattr(_torch_library(), symbol, None)
+
+
+@cache
+def c_function(symbol: str) -> Any:
+    """A function of the system's C libraries, or `None`."""
+    for library in ("ucrtbase", "ntdll") if os.name == "nt" else (None,):
+        if (function := getattr(ctypes.CDLL(library), symbol, None)) is not None:
+            return function
+    return torch_function(symbol)
+
+
+def vector_math_symbol(function: str, vector: Vector) -> str | None:
+    """The name of SLEEF's vector form of a function, where torch's build exports it."""
+    symbol = f"Sleef_{function}{'d' if vector.double else 'f'}{vector.lanes}{_ACCURACY.get(function, '_u10')}"
+    return symbol if torch_function(symbol) is not None else None
+
+
+def prefer_huge_pages(tensor: torch.Tensor) -> torch.Tensor:
+    """Faulting in a large, fresh output by small pages can take longer than computing it."""
+    large = tensor.nbytes >= _LEAST_HUGE_PAGE_BYTES and tensor.is_cpu
+    if large and hasattr(mmap, "MADV_HUGEPAGE") and (madvise := torch_function("madvise")) is not None:
+        skipped = -tensor.data_ptr() % mmap.PAGESIZE
+        start, length = tensor.data_ptr() + skipped, tensor.nbytes - skipped
+        madvise(ctypes.c_void_p(start), ctypes.c_size_t(length - length % mmap.PAGESIZE), mmap.MADV_HUGEPAGE)
+    return tensor

@@ -1,0 +1,264 @@
+"""LLVM IR for products, triangular solves and factors: register-blocked loops, written for their exact sizes.
+
+A matrix's row is cut into chunks that fill a register: several cells by rows, or else one cell.
+"""
+
+import struct
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+
+from ..compiler.blocks import View
+from ..factors import LOST_ROUNDINGS, smallest_variance
+from .module_ir import Function, Module
+from .scratch import Form
+
+# For each number of rows, the chunks across a tile, so that its sums fill at most twelve registers.
+_TILE_CHUNKS = {1: 8, 2: 4, 3: 4, 4: 3, 5: 2, 6: 2}
+_ROW_CHUNKS = 8
+Index = int | str
+# A chunk's first column, counted from the start of its panel, and its number of columns.
+Chunk = tuple[int, int]
+
+
+class Operand(NamedTuple):
+    """A matrix in memory. One that is `shared` holds single numbers, which serve every lane."""
+
+    base: str
+    view: View
+    shared: bool = False
+
+    @property
+    def T(self) -> "Operand":
+        return self._replace(view=self.view.T)
+
+
+class Routine(Function):
+    def __init__(self, form: Form, module: Module) -> None:
+        super().__init__()
+        self.form, self.module, self.scalar = form, module, form.vector.scalar
+
+    def kind(self, columns: int = 1) -> str:
+        return f"<{columns * self.form.lanes} x {self.scalar}>"
+
+    def number(self, value: float) -> str:
+        value = value if self.form.vector.double else struct.unpack("f", struct.pack("f", value))[0]
+        return f"splat ({self.scalar} 0x{struct.pack('>d', value).hex()})"
+
+    def spread(self, value: str, given: int, wanted: int) -> str:
+        """A vector of one number, repeated; or a vector as it is."""
+        if given == wanted:
+            return value
+        kind = f"<{given} x {self.scalar}>"
+        return self.emit(f"shufflevector {kind} {value}, {kind} poison, <{wanted} x i32> zeroinitializer")
+
+    def moved(self, matrix: Operand, row: Index, column: Index) -> Operand:
+        """The matrix from that entry on."""
+        view = matrix.view
+        offset = self.index(view.offset, (row, view.row_stride), (column, view.column_stride))
+        base = self.at(self.scalar if matrix.shared else self.form.cell, matrix.base, offset)
+        return matrix._replace(base=base, view=view._replace(offset=0))
+
+    def chunk(self, matrix: Operand, row: Index, column: Index, width: int = 1) -> str:
+        if matrix.shared and not self.form.by_rows:
+            return self.entry(matrix, row, column)
+        return self.load(self.kind(width), self.moved(matrix, row, column).base)
+
+    def entry(self, matrix: Operand, row: Index, column: Index, width: int = 1) -> str:
+        """One cell, repeated over a chunk."""
+        lanes = 1 if matrix.shared else self.form.lanes
+        value = self.load(f"<{lanes} x {self.scalar}>", self.moved(matrix, row, column).base)
+        return self.spread(value, lanes, width * self.form.lanes)
+
+    def put(self, matrix: Operand, row: Index, column: Index, value: str, width: int = 1) -> None:
+        self.store(self.kind(width), value, self.moved(matrix, row, column).base)
+
+    def do(self, opcode: str, a: str, b: str, width: int = 1) -> str:
+        return self.emit(f"{opcode} {'' if ' ' in opcode else 'contract '}{self.kind(width)} {a}, {b}")
+
+    def choose(self, mask: str, a: str, b: str) -> str:
+        return self.emit(f"select <{self.form.lanes} x i1> {mask}, {self.kind()} {a}, {self.kind()} {b}")
+
+    def intrinsic(self, name: str, value: str) -> str:
+        kind, symbol = self.kind(), f"llvm.{name}.v{self.form.lanes}f{64 if self.form.vector.double else 32}"
+        self.module.declarations.add(f"declare {kind} @{symbol}({kind}) nounwind nobuiltin memory(none)")
+        return self.emit(f"call {kind} @{symbol}({kind} {value})")
+
+    def panels(self, columns: int, most: int, body: Callable[[Index, list[Chunk]], None]) -> None:
+        """Call `body` with the first column and the chunks of each panel of at most that many."""
+        width = self.form.vector.lanes // self.form.lanes
+        span, full = most * width, columns // (most * width)
+        self.loop(full, lambda panel: body(self.index((panel, span)), [(k * width, width) for k in range(most)]))
+        rest, chunks, first = columns - full * span, [], 0
+        while first < rest:
+            while width > rest - first:
+                width //= 2
+            chunks.append((first, width))
+            first += width
+        if chunks:
+            body(full * span, chunks)
+
+    def sums(
+        self, a: Operand, b: Operand, rows: int, chunks: Sequence[Chunk], depth: Index, start: Index = 0
+    ) -> list[str]:
+        """A tile of `A B`, row by row, over the inner indices from `start` up to `depth`."""
+
+        def add(inner: Index, *totals: str) -> list[str]:
+            left, right = self.moved(a, 0, inner), self.moved(b, inner, 0)
+            across, updated = [self.chunk(right, 0, *chunk) for chunk in chunks], list[str]()
+            for row in range(rows):
+                entries = {width: self.entry(left, row, 0, width) for width in {width for _, width in chunks}}
+                for value, (_, width) in zip(across, chunks):
+                    term = self.do("fmul", entries[width], value, width)
+                    updated.append(self.do("fadd", totals[len(updated)], term, width))
+            return updated
+
+        return self.loop(depth, add, [(self.kind(width), "zeroinitializer") for _, width in chunks] * rows, start)
+
+    def product(
+        self, a: Operand, b: Operand, out: Operand, plus: Operand | None, scale: float, lower: bool, depth: Index
+    ) -> None:
+        """With `lower`, tiles above the diagonal are left unwritten."""
+        count, columns = out.view[:2]
+        height = -(-count // -(-count // 6))
+
+        def panel(first: Index, chunks: list[Chunk]) -> None:
+            def tile(top: Index, rows: int) -> None:
+                totals = iter(self.sums(self.moved(a, top, 0), self.moved(b, 0, first), rows, chunks, depth))
+                target, addend = self.moved(out, top, first), plus and self.moved(plus, top, first)
+                for row in range(rows):
+                    for column, width in chunks:
+                        total = next(totals)
+                        total = total if scale == 1 else self.do("fmul", total, self.number(scale), width)
+                        total = (
+                            self.do("fadd", total, self.chunk(addend, row, column, width), width) if addend else total
+                        )
+                        self.put(target, row, column, total, width)
+
+            start = self.emit(f"udiv i64 {first}, {height}") if lower else 0
+            self.loop(count // height, lambda block: tile(self.index((block, height)), height), start=start)
+            if count % height:
+                tile(count - count % height, count % height)
+
+        self.panels(columns, _TILE_CHUNKS[height], panel)
+
+    def eliminate(self, weights: Operand, done: Operand, source: Operand, row: Index, start: Index, end: Index) -> None:
+        """Write into `done` that row of the source, less its rows from `start` to `end` times these weights."""
+
+        def panel(first: Index, chunks: list[Chunk]) -> None:
+            totals = self.sums(self.moved(weights, row, 0), self.moved(done, 0, first), 1, chunks, end, start)
+            given, target = self.moved(source, row, first), self.moved(done, row, first)
+            for total, (column, width) in zip(totals, chunks):
+                self.put(target, 0, column, self.do("fsub", self.chunk(given, 0, column, width), total, width), width)
+
+        self.panels(done.view.columns, _ROW_CHUNKS, panel)
+
+    def map_row(self, matrix: Operand, row: Index, change: Callable[[str, Index, int], str]) -> None:
+        """Replace each chunk with `change(chunk, its first column, its width)`."""
+
+        def panel(first: Index, chunks: list[Chunk]) -> None:
+            for offset, width in chunks:
+                column = self.index((first, 1), offset)
+                self.put(matrix, row, column, change(self.chunk(matrix, row, column, width), column, width), width)
+
+        self.panels(matrix.view.columns, 1, panel)
+
+    def times(self, chunk: str, cell: str, width: int) -> str:
+        return self.do("fmul", chunk, self.spread(cell, self.form.lanes, width * self.form.lanes), width)
+
+    def solve(self, triangle: Operand, right: Operand, out: Operand, upper: bool) -> None:
+        size = triangle.view.rows
+
+        def one_row(count: Index) -> None:
+            row = self.index(size - 1, (count, -1)) if upper else count
+            inverse = self.do("fdiv", self.number(1.0), self.entry(triangle, row, row))
+            self.eliminate(triangle, out, right, row, *((self.index((row, 1), 1), size) if upper else (0, row)))
+            self.map_row(out, row, lambda chunk, _, width: self.times(chunk, inverse, width))
+
+        self.loop(size, one_row)
+
+    def _inverse_root(self, pivot: str, floor: str) -> tuple[str, str, str]:
+        """Whether a pivot is lost; the floor's root if so and its own if not; and the inverse of its root, or 0."""
+        dtype = torch.float64 if self.form.vector.double else torch.float32
+        floor = self.do("fadd", floor, self.number(smallest_variance(dtype)))
+        lost = self.do("fcmp ole", pivot, floor)
+        root = self.intrinsic("sqrt", self.choose(lost, floor, pivot))
+        return lost, root, self.choose(lost, "zeroinitializer", self.do("fdiv", self.number(1.0), root))
+
+    def _finish_row(self, out: Operand, row: Index, inverse: str) -> None:
+        self.map_row(out, row, lambda chunk, _, width: self.times(chunk, inverse, width))
+        self.loop(row, lambda column: self.put(out, row, column, "zeroinitializer"))
+
+    def cholesky(self, matrix: Operand, out: Operand, errors: Operand | None) -> None:
+        """The upper factor. With a row to hold the pivots' `errors`, it is `semidefinite_root`."""
+        size, epsilon = out.view.rows, 2.0 ** (-52 if self.form.vector.double else -23)
+
+        def rounding(row: Index, count: float) -> str:
+            return self.do("fmul", self.intrinsic("fabs", self.entry(matrix, row, row)), self.number(count * epsilon))
+
+        def one_row(row: Index) -> None:
+            self.eliminate(out.T, out, matrix, row, 0, row)
+            floor = self.entry(errors, 0, row) if errors else rounding(row, 1.0)
+            _, root, inverse = self._inverse_root(self.entry(out, row, row), floor)
+            self._finish_row(out, row, inverse)
+            if errors is None:
+                self.put(out, row, row, root)
+                return
+            growth = self.do("fmul", self.do("fmul", inverse, floor), inverse)
+
+            def grown(error: str, column: Index, width: int) -> str:
+                entries = self.chunk(out, row, column, width)
+                return self.do(
+                    "fadd", error, self.times(self.do("fmul", entries, entries, width), growth, width), width
+                )
+
+            self.map_row(errors, 0, grown)
+
+        if errors:
+            self.loop(size, lambda row: self.put(errors, 0, row, rounding(row, LOST_ROUNDINGS)))
+        self.loop(size, one_row)
+
+    def lower_factor(self, work: Operand, floors: Operand, out: Operand) -> None:
+        """The transposed factor. `work` holds the rows as its columns, and is used up; `floors` has a spare row."""
+        depth, size = work.view[:2]
+        width = self.form.vector.lanes // self.form.lanes
+
+        def one_row(row: Index) -> None:
+            # The chunks to the left of the diagonal are finished.
+            begun = 0 if size <= 2 * width else self.emit(f"udiv i64 {row}, {2 * width}")
+            pivot_row = self.moved(work, 0, row).T
+
+            def unfinished(body: Callable[[Index, list[Chunk]], None]) -> None:
+                full = size // (2 * width)
+                pair = [(0, width), (width, width)]
+                self.loop(full, lambda panel: body(self.index((panel, 2 * width)), pair), start=begun)
+                self.panels(size - full * 2 * width, 2, lambda _, chunks: body(full * 2 * width, chunks))
+
+            def project(first: Index, chunks: list[Chunk]) -> None:
+                totals = self.sums(pivot_row, self.moved(work, 0, first), 1, chunks, depth)
+                for total, (column, wide) in zip(totals, chunks):
+                    self.put(self.moved(out, row, first), 0, column, total, wide)
+
+            unfinished(project)
+            floor = self.entry(floors, 0, row)
+            inverse = self._inverse_root(self.entry(out, row, row), self.do("fmul", floor, floor))[2]
+            self._finish_row(out, row, inverse)
+            self.loop(depth, lambda k: self.put(floors, 1, k, self.do("fmul", self.entry(pivot_row, 0, k), inverse)))
+
+            def remove(first: Index, chunks: list[Chunk]) -> None:
+                shares = [self.chunk(self.moved(out, row, first), 0, *chunk) for chunk in chunks]
+
+                def one_entry(k: Index) -> None:
+                    target = self.moved(work, k, first)
+                    for share, (column, wide) in zip(shares, chunks):
+                        part = self.do("fmul", share, self.entry(floors, 1, k, wide), wide)
+                        self.put(
+                            target, 0, column, self.do("fsub", self.chunk(target, 0, column, wide), part, wide), wide
+                        )
+
+                self.loop(depth, one_entry)
+
+            unfinished(remove)
+
+        self.loop(size, one_row)

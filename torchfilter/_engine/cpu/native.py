@@ -1,0 +1,155 @@
+"""Compiling a program with LLVM, loading it, and running it on several threads."""
+
+import ctypes
+import itertools
+import json
+import os
+from array import array
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+
+from ..building import report_progress
+from ..cache import cached
+from ..compiler.graph import LIBRARY_FUNCTIONS
+from ..compiler.program import Program, merge_carry
+from ..launch import Call
+from .loop_ir import MOST_STACK_BYTES, Header, kernel_ir
+from .machine import Vector, c_function, torch_function, vector_math_symbol
+from .scratch import Form
+
+# Below this many vector operations, waking a second thread costs more than it saves.
+_LEAST_PARALLEL_WORK = 200_000
+_NOT_FINITE = Header._fields.index("not_finite")
+_library_numbers = itertools.count()
+_first_process = os.getpid()
+
+
+class Cpu(NamedTuple):
+    triple: str
+    name: str
+    features: str
+
+
+@cache
+def _llvm() -> Any:
+    # Imported late: the torch back end has no use for it.
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm
+
+
+@cache
+def host() -> Cpu:
+    llvm = _llvm()
+    return Cpu(llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+
+
+def _target_machine(cpu: Cpu) -> Any:
+    # Windows' own object format needs a runtime that the in-memory linker does not have.
+    triple = cpu.triple + "-elf" * ("windows" in cpu.triple)
+    target = _llvm().Target.from_triple(triple)
+    return target.create_target_machine(cpu=cpu.name, features=cpu.features, opt=2, reloc="pic", codemodel="small")
+
+
+@cache
+def _linker() -> Any:
+    # JITLink keeps an object's sections together. The older linker aborts when they land 2 GB apart.
+    return _llvm().create_lljit_compiler(_target_machine(host()), use_jit_link=True, suppress_errors=True)
+
+
+@cache
+def _openmp() -> Any:
+    """OpenMP's fork and join. Torch's idle threads spin, so threads of our own would compete with them for cores."""
+    parallel = torch_function("GOMP_parallel")
+    if parallel is not None:
+        parallel.argtypes, parallel.restype = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return parallel
+
+
+def supplied_symbols(vector: Vector, triple: str) -> list[str]:
+    """All that a kernel may call. It is linked against nothing else."""
+    scalar = [name + "f" * (not vector.double) for name in (*LIBRARY_FUNCTIONS, "floor", "rint")]
+    packed = [symbol for name in LIBRARY_FUNCTIONS if (symbol := vector_math_symbol(name, vector))]
+    return [
+        *scalar,
+        *packed,
+        "memcpy",
+        "memset",
+        *["__chkstk"] * ("windows" in triple),
+        *["bzero"] * ("apple" in triple),
+    ]
+
+
+def object_code(program: Program, form: Form, cpu: Cpu) -> tuple[list[bytes], int]:
+    """The object files, and the bytes of scratch memory that each thread needs."""
+    if any(row.operation == "tangent" for row in program.instructions):
+        program = merge_carry(program, values_only=True)
+    texts, scratch_bytes = kernel_ir(program, form, cpu.triple)
+    machine, objects = _target_machine(cpu), []
+    for text in texts:
+        report_progress(len(program.instructions))
+        # The graph is already simplified, so LLVM's optimiser would only cost time.
+        module = _llvm().parse_assembly(text)
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.verify()
+        objects.append(bytes(machine.emit_object(module)))
+    return objects, scratch_bytes
+
+
+class NativeCode:
+    def __init__(self, program: Program, form: Form) -> None:
+        symbols = supplied_symbols(form.vector, host().triple)
+
+        def build() -> bytes:
+            objects, scratch_bytes = object_code(program, form, host())
+            return json.dumps([[*map(len, objects)], scratch_bytes]).encode() + b"\n" + b"".join(objects)
+
+        contents, _, code = cached(
+            json.dumps([program, form, symbols, host(), _llvm().llvm_version_info]), build
+        ).partition(b"\n")
+        lengths, self._scratch_bytes = json.loads(contents)
+        builder = _llvm().JITLibraryBuilder().export_symbol("run")
+        for end, length in zip(itertools.accumulate(lengths), lengths):
+            builder.add_object_img(code[end - length : end])
+        for symbol in symbols:
+            if (function := torch_function(symbol) if symbol.startswith("Sleef") else c_function(symbol)) is not None:
+                builder.import_symbol(symbol, ctypes.cast(function, ctypes.c_void_p).value)
+        # The code is unloaded when this object goes.
+        self._library = builder.link(_linker(), f"kernel{next(_library_numbers)}")
+        self._address = self._library["run"]
+        self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address)
+        self._lanes, self._sums = form.lanes, any(form.summed)
+        depths = [row.value[0][1] if row.operation == "product" else 1 for row in program.instructions]
+        self._work = sum(row.size * depth for row, depth in zip(program.instructions, depths)) // form.vector.lanes
+        self._work *= form.lanes
+
+    def shards(self, call: Call) -> int:
+        groups = -(-call.batch // self._lanes)
+        return min(groups, torch.get_num_threads()) if self._sums else groups
+
+    def run(self, call: Call, ports: list[int], shards: int | None = None) -> bool:
+        """`ports` holds the strides, then the addresses. Returns whether the outputs that are not timed are finite."""
+        groups = -(-call.batch // self._lanes)
+        shards, threads = groups if shards is None else shards, 1
+        if shards > 1 and groups * call.steps * self._work > _LEAST_PARALLEL_WORK:
+            threads = min(shards, torch.get_num_threads())
+        free_memory = 0
+        if self._scratch_bytes > MOST_STACK_BYTES:
+            memory = torch.empty(threads * self._scratch_bytes, dtype=torch.uint8, device="cpu")
+            free_memory = memory.data_ptr()
+        arguments = array("q", [0, 0, call.batch, call.steps, shards, free_memory, *ports])
+        address = arguments.buffer_info()[0]
+        if threads <= 1:
+            self._function(address)
+        # A forked child inherits OpenMP's record of its threads, but not the threads, and would wait for them for ever.
+        elif os.getpid() == _first_process and (parallel := _openmp()) is not None:
+            parallel(self._address, address, threads, 0)
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(self._function, [address] * threads))
+        return not arguments[_NOT_FINITE]

@@ -1,0 +1,26 @@
+"""The choice of back end."""
+
+from typing import Any
+
+from .errors import Unfusable
+from .fused import run_fused
+from .loop import run_loop
+from .recurrence import Layout, Outcome, Recurrence
+
+BACKENDS = ("auto", "fused", "torch")
+
+
+def scan(recurrence: Recurrence, inputs: Any, layout: Layout, backend: str) -> Outcome:
+    """`inputs` is a named tuple of `Input`s."""
+    if backend == "torch":
+        return run_loop(recurrence, inputs, layout, "it was asked for")
+    try:
+        return run_fused(recurrence, inputs, layout, insist=backend == "fused")
+    except Unfusable as obstacle:
+        reason, model_failed = str(obstacle), obstacle.model_failed
+    if backend == "auto" or model_failed:
+        # If the model itself is at fault, the loop raises its error with the caller's real shapes.
+        outcome = run_loop(recurrence, inputs, layout, reason)
+        if backend == "auto":
+            return outcome
+    raise RuntimeError(f'backend="fused" cannot run this call: {reason}')

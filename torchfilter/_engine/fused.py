@@ -1,0 +1,174 @@
+"""Running a recurrence as a kernel, or saying why not."""
+
+import ctypes
+from collections.abc import Hashable, Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .compiler.trace import Source, Trace, trace
+from .compiler.watching import Fingerprint, check_plain, outside_inference_mode
+from .cpu.launcher import CpuLauncher
+from .errors import Unfusable
+from .kernel import needs_gradient
+from .loop import run_loop
+from .recurrence import BackendReport, Description, Input, Layout, Outcome, Recurrence
+from .registry import Compiled, registry
+from .repeat import Repeat
+from .torch_internals import MISSING, forbids_kernels, is_lazy
+from .trees import leaves, map_tree, named_leaves, with_leaves
+
+_FUSED = BackendReport("fused", "the step was compiled into a kernel")
+_LARGEST_PATTERN = 1024
+# A kernel repeats for each sequence the work that they share, and the loop does not. This many repeated multiplications
+# in a step take about as long as the loop's Python.
+_MOST_REPEATED_WORK = 10**7
+
+
+def run_fused(recurrence: Recurrence, inputs: Any, layout: Layout, insist: bool) -> Outcome:
+    if MISSING:
+        raise Unfusable(f"torch {torch.__version__} has no {MISSING[0]}")
+    if forbids_kernels():
+        raise Unfusable("torch is tracing or transforming the call")
+    description = recurrence.describe()
+    if description.obstacle:
+        raise Unfusable(description.obstacle)
+    given = named_leaves(inputs, Input)
+    compiled, held, tensors = _find_kernel(recurrence, description, inputs, given, insist)
+
+    shared = (*(each.batch != layout.batch for each in given.values()), *(True,) * len(held))
+    may_be_slower = compiled.kernel.program.has_blocks and not insist
+    if may_be_slower and compiled.sharing(shared)[1] * (layout.batch - 1) > _MOST_REPEATED_WORK:
+        raise Unfusable("the sequences share large matrices, which the torch loop computes only once")
+    differentiable = needs_gradient(tensors)
+    call = compiled.call(layout, shared, may_share=not differentiable)
+    reference = partial(_by_loop, recurrence, inputs, layout, held)
+    results, finite = compiled.kernel(call, tensors, None if insist else reference)
+    if call.shared_outputs:
+        results = [x.expand(layout.batch, *x.shape[1:]) if same else x for x, same in zip(results, call.shared_outputs)]
+    named = [(name, result) for (name, _, _), result in zip(compiled.outputs, results)]
+    repeatable = not (description.probe or description.opaque or differentiable)
+    return Outcome(
+        recurrence.Carry(**dict(named[: compiled.carried])),
+        recurrence.Results(**dict(named[compiled.carried :])),
+        _FUSED,
+        finite,
+        partial(Repeat, compiled, call, tensors) if repeatable else None,
+    )
+
+
+def _find_kernel(
+    recurrence: Recurrence, description: Description, inputs: Any, given: dict[str, Input], insist: bool
+) -> tuple[Compiled, list[Tensor], list[Tensor]]:
+    """The kernel, the model's own tensors that it reads, and all its inputs."""
+    dtype, device = recurrence.dtype, next(iter(given.values())).tensor.device
+    if device.type != "cpu":
+        raise Unfusable(f"kernels run on the CPU, and the call is on {device}")
+    tensors, signature = [], []
+    for name, (tensor, shape, _, timed, structural) in given.items():
+        check_plain(tensor, device)
+        if tensor.dtype != dtype:
+            raise Unfusable(f"{name} is {tensor.dtype} in a {dtype} call")
+        tensors.append(tensor.contiguous())
+        signature.append((name, shape, timed, structural, _pattern(tensors[-1]) if structural else None))
+
+    # A tensor that the model holds in two places must be one input.
+    places = {id(tensor): tensor for tensor in description.tensors}
+    own = list(places.values())
+    aliases = None if len(own) == len(description.tensors) else [list(places).index(id(x)) for x in description.tensors]
+    record, held = None, own
+    if description.probe or description.opaque:
+        record, captured = _fingerprint(recurrence, description, inputs, own, device)
+        held = own + captured
+    held_signature = []
+    for tensor in held:
+        check_plain(tensor, device)
+        suits = tensor.dtype == dtype and tensor.device == device
+        tensors.append((tensor if suits else tensor.to(device, dtype)).contiguous())
+        held_signature.append((tensor.shape, tensor.dtype, _pattern(tensors[-1]) if tensor.ndim == 2 else None))
+
+    key = (description.settings, dtype, device.type, tuple(signature), tuple(held_signature), repr(aliases), record)
+    compiled = registry.get(key)
+    if compiled is None:
+        if record and _fingerprint(recurrence, description, inputs, own, device)[0] != record:
+            raise Unfusable("the model does something different each time that it runs")
+        if not insist:
+            registry.admit(key, _family(description, given, record))
+        patterns: list[Any] = [entry[-1] for entry in (*signature, *held_signature)]
+        compiled = registry.build(key, dtype, CpuLauncher, lambda: _trace(recurrence, inputs, held, patterns, True))
+    return compiled, held, tensors
+
+
+class _Substitute(TorchFunctionMode):
+    """Runs a model with other tensors in place of its own."""
+
+    def __init__(self, own: Sequence[Tensor], others: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.others = {id(tensor): other.to(tensor) for tensor, other in zip(own, others)}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = map_tree(lambda tensor: self.others.get(id(tensor), tensor), (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
+def _by_loop(
+    recurrence: Recurrence, inputs: Any, layout: Layout, held: list[Tensor], tensors: Sequence[Tensor]
+) -> list[Tensor]:
+    given = [each._replace(tensor=tensor) for each, tensor in zip(leaves(inputs, Input), tensors)]
+    with _Substitute(held, tensors[len(given) :]):
+        return leaves(run_loop(recurrence, with_leaves(inputs, given, Input), layout, "")[:2])
+
+
+def _pattern(tensor: Tensor) -> str | None:
+    """Where a fixed, contiguous matrix has zeros and ones, which a kernel need not multiply by."""
+    if tensor.requires_grad or type(tensor) is not Tensor or not 0 < tensor.numel() <= _LARGEST_PATTERN:
+        return None
+    if not tensor.is_cpu or is_lazy(tensor) or tensor.untyped_storage().nbytes() < tensor.nbytes:
+        return None
+    return _pattern_of_bytes(ctypes.string_at(tensor.data_ptr(), tensor.nbytes), tensor.element_size())
+
+
+@lru_cache(maxsize=256)
+def _pattern_of_bytes(content: bytes, element_size: int) -> str:
+    return "".join({0: "0", 1: "1"}.get(number, "?") for number in np.frombuffer(content, f"f{element_size}").tolist())
+
+
+def _family(description: Description, inputs: dict[str, Input], record: str | None) -> Hashable:
+    """What stays the same when only the constants of a model change."""
+    operations = record and record.translate(str.maketrans("", "", "0123456789.e+-"))
+    return description.settings, tuple((name, given.shape) for name, given in inputs.items()), operations
+
+
+def _example(given: Input) -> Tensor:
+    shape = (1, 1, *given.shape)
+    return given.tensor.detach().clone().reshape(shape) if given.structural else given.tensor.new_zeros(shape)
+
+
+def _fingerprint(
+    recurrence: Recurrence, description: Description, inputs: Any, held: list[Tensor], device: torch.device
+) -> tuple[str, list[Tensor]]:
+    """What the user's code does now, and the tensors from outside that it reads."""
+
+    def whole_step() -> Any:
+        carry, prepared = recurrence.prepare(examples, 1)
+        return recurrence.step(carry, map_tree(lambda tensor: tensor[:, 0], prepared))
+
+    with outside_inference_mode():
+        examples, probe = map_tree(_example, inputs, leaf=Input), description.probe
+        fingerprint = Fingerprint([*leaves(examples), *held], device)
+        record = fingerprint.take(whole_step if description.opaque or not probe else lambda: probe(examples))
+    return record, fingerprint.captured
+
+
+def _trace(
+    recurrence: Recurrence, inputs: Any, held: list[Tensor], patterns: list[str | None], may_use_blocks: bool
+) -> Trace:
+    with outside_inference_mode():
+        examples = map_tree(_example, inputs, leaf=Input)
+        kinds = [(given.timed, given.structural) for given in leaves(inputs, Input)] + [(False, True)] * len(held)
+        sources = [Source(x, *kind, pattern) for x, kind, pattern in zip([*leaves(examples), *held], kinds, patterns)]
+        return trace(recurrence, examples, sources, may_use_blocks)

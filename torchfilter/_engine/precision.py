@@ -1,0 +1,38 @@
+"""Full float32 accuracy for a filter's products, when the user has traded it for speed in the rest of a network."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .trees import leaves, map_tree
+
+_PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "mv", "addmm", "addmv", "baddbmm", "linear"}
+_PRODUCTS |= {"einsum", "tensordot", "bilinear", "linalg_matmul", "linalg_solve_triangular", "gru_cell"}
+
+
+class _InFloat64(TorchFunctionMode):
+    """Unlike torch's own switch, this holds for one thread only, and reaches the backward pass."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        is_product = getattr(func, "__name__", "") in _PRODUCTS and "out" not in kwargs
+        if not is_product or any(tensor.dtype != torch.float32 for tensor in leaves((args, kwargs))):
+            return func(*args, **kwargs)
+        args, kwargs = map_tree(Tensor.double, (args, kwargs))
+        return func(*args, **kwargs).float()
+
+
+def _products_are_rounded() -> bool:
+    if hasattr(torch.backends, "fp32_precision"):
+        backends: Any = torch.backends
+        return bool({backends.cuda.matmul.fp32_precision, backends.mkldnn.matmul.fp32_precision} & {"tf32", "bf16"})
+    return torch.backends.cuda.matmul.allow_tf32 or torch.get_float32_matmul_precision() != "highest"
+
+
+def exact_products(like: Tensor) -> AbstractContextManager[Any]:
+    """Apple's GPUs have no float64, and round no products."""
+    may_round = like.dtype == torch.float32 and like.device.type != "mps" and not torch.compiler.is_compiling()
+    return _InFloat64() if may_round and _products_are_rounded() else nullcontext()

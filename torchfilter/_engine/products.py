@@ -1,0 +1,117 @@
+"""Matrix operations, each by the route that suits what runs it. None raises or synchronises a device."""
+
+import math
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from .tracing import active_tracer, can_inspect
+
+# LAPACK pays for each system, so many small ones are solved faster row by row, all at once.
+_LARGEST_SUBSTITUTION = 4
+_SYSTEMS_PER_ROW = 128
+_LEAST_LONG_BATCH = 256
+_LARGEST_TINY_PRODUCT = 216
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    """Not to be written to: in a plain loop, every step gets the same tensor."""
+    if can_inspect(like):
+        return _cached_identity(size, like.dtype)
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+@lru_cache(maxsize=64)
+def _cached_identity(size: int, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.eye(size, dtype=dtype, device="cpu")
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(0, -2, -1)
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """The inner product over the last axis, which is kept."""
+    return (left * right).sum(-1, keepdim=True)
+
+
+def outer(left: Tensor, right: Tensor) -> Tensor:
+    return left.unsqueeze(-1) * right.unsqueeze(-2)
+
+
+def matmul(left: Tensor, right: Tensor, plus: Tensor | None = None, scale: float = 1.0) -> Tensor:
+    """`left @ right`, or `plus + scale * left @ right`, by torch's fastest route for batches of small matrices."""
+    if left.ndim != 3 or right.ndim != 3:
+        product = left @ right
+        return product if plus is None else torch.add(plus, product, alpha=scale)
+    (batch, rows, inner), (other, _, columns) = left.shape, right.shape
+    if (batch >= _LEAST_LONG_BATCH or other >= _LEAST_LONG_BATCH) and rows * inner * columns <= _LARGEST_TINY_PRODUCT:
+        # With the batch last in memory, a product vectorises across it. Later operations keep that layout.
+        left, right = left.permute(1, 2, 0).contiguous(), right.permute(1, 2, 0).contiguous()
+        product = (left.unsqueeze(2) * right).sum(1).permute(2, 0, 1)
+        return product if plus is None else (product if scale == 1 else product * scale) + plus
+    if batch == 1 != other:
+        left = left.expand(other, -1, -1)
+    elif batch != other:
+        right = right.expand(batch, -1, -1)
+    if plus is None:
+        return torch.bmm(left, right)
+    if batch == 1 == other and plus.ndim == 3 and plus.shape[0] != 1:
+        return torch.add(plus, torch.bmm(left, right), alpha=scale)
+    return torch.baddbmm(plus, left, right, alpha=scale)
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    if matrix.ndim == 3 and matrix.shape[0] == 1:
+        return torch.nn.functional.linear(vector, matrix[0])
+    return matmul(matrix, vector.unsqueeze(-1)).squeeze(-1)
+
+
+def symmetric_part(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mT).mul_(0.5)
+
+
+def symmetrize(matrix: Tensor) -> Tensor:
+    """Make exactly symmetric a matrix that is symmetric up to rounding."""
+    if active_tracer():
+        # A kernel then never computes the upper triangle.
+        return torch.where(
+            torch.ones(matrix.shape[-2:], dtype=torch.bool, device=matrix.device).tril(), matrix, matrix.mT
+        )
+    return symmetric_part(matrix)
+
+
+def share_triangles(matrix: Tensor) -> Tensor:
+    """`symmetrize` for an intermediate result: it halves a kernel's work, but would only add to torch's."""
+    return symmetrize(matrix) if active_tracer() else matrix
+
+
+def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
+    """`L⁻¹ B`."""
+    size = factor.shape[-1]
+    systems = max(math.prod(factor.shape[:-2]), math.prod(right.shape[:-2]))
+    if size > _LARGEST_SUBSTITUTION or systems < _SYSTEMS_PER_ROW * size:
+        return torch.linalg.solve_triangular(factor, right, upper=False)
+    rows: list[Tensor] = []
+    for index in range(size):
+        rest = right[..., index, :]
+        for column, solved in enumerate(rows):
+            rest = torch.addcmul(rest, factor[..., index, column : column + 1], solved, value=-1)
+        rows.append(rest / factor[..., index, index : index + 1])
+    return torch.stack(rows, -2)
+
+
+def solve_transposed(factor: Tensor, right: Tensor) -> Tensor:
+    """`L⁻ᵀ B`."""
+    return torch.linalg.solve_triangular(factor.mT, right, upper=True)
+
+
+def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
+    """`(L Lᵀ)⁻¹ B`."""
+    if active_tracer():
+        return solve_transposed(factor, solve_lower(factor, right))
+    # In torch, a batch of products is several times faster than a batch of solves.
+    inverse = solve_lower(factor, identity(factor.shape[-1], factor))
+    return matmul(inverse.mT, matmul(inverse, right))

@@ -1,0 +1,103 @@
+"""The contract between a computation over time and the back ends that run it."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Input(NamedTuple):
+    """A tensor that reshapes to `[batch, time, *shape]`, with a time axis of 1 unless `timed`."""
+
+    tensor: Tensor
+    shape: tuple[int, ...]
+    # The run's batch size, or 1 if all sequences share it.
+    batch: int = 1
+    timed: bool = False
+    # It is part of the model: shared by all sequences, and a kernel may be specialised to its zeros and ones.
+    structural: bool = False
+
+
+class Layout(NamedTuple):
+    """The sizes of a run, and which of the batch and time axes its results have."""
+
+    batch: int
+    steps: int
+    has_batch: bool = True
+    has_time: bool = True
+
+    def leading(self, timed: bool) -> tuple[int, ...]:
+        return (self.batch,) * self.has_batch + (self.steps,) * (timed and self.has_time)
+
+    def as_input(self, result: Tensor, timed: bool) -> Input:
+        """A result of one run, for another."""
+        return Input(result, tuple(result.shape[len(self.leading(timed)) :]), self.batch, timed)
+
+
+class Recurrence:
+    """A step with a carry, in plain batched torch. A batch or time axis of 1 stands for all.
+
+    Everything that it takes and gives is a named tuple of tensors, with `None` for those that a run lacks. `Carry` and
+    `Results` are flat, and the others may nest.
+    """
+
+    Carry: ClassVar[Any]
+    Results: ClassVar[Any]
+    # The results that are summed over time.
+    totals: tuple[str, ...] = ()
+    dtype: torch.dtype
+    reverse = False
+
+    def prepare(self, inputs: Any, batch: int) -> tuple[Any, Any]:
+        """From `[batch, time, ...]` inputs to the first carry and the steps' inputs, for all steps at once."""
+        raise NotImplementedError
+
+    def step(self, carry: Any, inputs: Any) -> tuple[Any, Any]:
+        """The next carry and this step's outputs, all `[batch, ...]`."""
+        raise NotImplementedError
+
+    def finish(self, outputs: Any, inputs: Any) -> Any:
+        """The results, for all steps at once, from `[batch, time, ...]` outputs and prepared inputs."""
+        return outputs
+
+    def describe(self) -> "Description":
+        raise NotImplementedError
+
+
+class Description(NamedTuple):
+    """All that decides what a recurrence computes, besides its inputs and the library's own source."""
+
+    settings: Hashable
+    # The tensors that the library's own modules read.
+    tensors: list[Tensor]
+    # Runs the user's functions as a step would, given one step's example inputs, so that they can be recorded.
+    probe: Callable[[Any], Any] | None = None
+    # The user's code is inside the step itself, so the whole step must be recorded.
+    opaque: bool = False
+    # Why it must not be fused at all.
+    obstacle: str | None = None
+
+
+class BackendReport(NamedTuple):
+    """Which back end ran a call.
+
+    Attributes:
+        name: `"fused"` or `"torch"`.
+        reason: Why, in a sentence.
+    """
+
+    name: str
+    reason: str
+
+
+class Outcome(NamedTuple):
+    """The last carry and the results, shaped by the layout."""
+
+    final: Any
+    results: Any
+    report: BackendReport
+    # The last carry and the totals are known to be finite, so nobody need look.
+    finite: bool = False
+    # Given how many leading inputs will change, makes a fast way to run the same call again, where there is one.
+    repeat: Callable[[int], Any] | None = None

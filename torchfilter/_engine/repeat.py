@@ -1,0 +1,56 @@
+"""Launching a kernel again on new data, for calls so small that planning them costs more than running them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .launch import Call
+from .registry import Compiled
+from .torch_internals import is_lazy
+
+
+class Repeat:
+    """The first inputs of a call are replaced each time. The rest must be the very tensors that they were."""
+
+    def __init__(self, compiled: Compiled, call: Call, inputs: Sequence[Tensor], replaced: int) -> None:
+        launcher: Any = compiled.kernel.launcher
+        self.dtype, self.code = compiled.kernel.dtype, launcher.code_for(call)
+        self.call, self.strides = call, launcher.strides(call)
+        blanks = [torch.empty(shape, dtype=self.dtype, device="cpu") for shape in call.output_shapes]
+        # Totals come last. They show only in whether the run is finite, so one place serves them every time.
+        count = len(blanks) - sum(not timed for _, _, timed in compiled.outputs[compiled.carried :])
+        self.templates, self.unread = blanks[:count], blanks[count:]
+        self.unread_addresses = [*map(Tensor.data_ptr, self.unread)]
+        self.shapes = [tensor.shape for tensor in inputs[:replaced]]
+        # These views keep the memory alive, so that an equal address means the same tensor.
+        views = [tensor.detach().numpy() for tensor in inputs[replaced:]]
+        self.views, self.addresses = views, [*map(Tensor.data_ptr, inputs[replaced:])]
+        # The kernel may be specialised to the zeros and ones of a matrix.
+        self.matrices = [(view, view.tobytes()) for view in views if view.ndim == 2]
+
+    def __call__(self, data: Sequence[Tensor], held: Sequence[Any]) -> list[Tensor] | None:
+        """The outputs; or `None` if anything has changed or the result is not finite, which takes the full call."""
+        dtype = self.dtype
+        for tensor, shape in zip(data, self.shapes):
+            plain = type(tensor) is Tensor and tensor.dtype is dtype and tensor.is_cpu and tensor.is_contiguous()
+            if not plain or tensor.shape != shape or is_lazy(tensor):
+                return None
+        try:
+            if [*map(Tensor.data_ptr, held)] != self.addresses:
+                return None
+        except TypeError:
+            return None  # One of them is no longer a tensor.
+        for view, content in self.matrices:
+            if view.tobytes() != content:
+                return None
+        outputs = [*map(torch.empty_like, self.templates)]
+        addresses = [
+            *map(Tensor.data_ptr, data),
+            *self.addresses,
+            *map(Tensor.data_ptr, outputs),
+            *self.unread_addresses,
+        ]
+        # Memory that has been freed has the address 0.
+        return outputs if all(addresses) and self.code.run(self.call, self.strides + addresses) else None

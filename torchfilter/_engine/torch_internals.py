@@ -1,0 +1,101 @@
+"""Every private part of torch that the library uses.
+
+One that a release of torch lacks is listed in `MISSING` and replaced by a cautious stand-in. Nothing is then fused, and
+the torch loop goes on working.
+"""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from importlib import import_module
+from operator import attrgetter
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+MISSING: list[str] = []
+
+
+def _find(module: str, name: str, stand_in: Any) -> Any:
+    try:
+        return attrgetter(name)(import_module(module))
+    except (ImportError, AttributeError):
+        MISSING.append(f"{module}.{name}")
+        return stand_in
+
+
+functorch_is_active = _find("torch", "_C._are_functorch_transforms_active", lambda: True)
+_dispatch_modes = _find("torch", "_C._len_torch_dispatch_stack", lambda: 1)
+_jit_tracing_state = _find("torch", "_C._get_tracing_state", lambda: None)
+_push_mode = _find("torch", "_C._push_on_torch_dispatch_stack", None)
+_pop_mode = _find("torch", "_C._pop_torch_dispatch_stack", None)
+_COMPOSITE = _find("torch", "_C.DispatchKey.CompositeImplicitAutograd", None)
+_is_zero_tensor = _find("torch", "Tensor._is_zerotensor", None)
+_TorchDispatchMode: Any = _find("torch.utils._python_dispatch", "TorchDispatchMode", object)
+has_storage = _find("torch", "_C._has_storage", None)
+any_autocast = _find("torch", "_C._is_any_autocast_enabled", lambda: True)
+without_function_modes = _find("torch", "_C.DisableTorchFunction", nullcontext)
+# The public form imports torch._dynamo, which takes seconds.
+outside_dynamo = _find("torch", "_disable_dynamo", lambda function: torch.compiler.disable(function))
+_HOOKS = ("forward_hooks", "forward_pre_hooks", "backward_hooks", "backward_pre_hooks")
+GLOBAL_HOOKS = tuple(_find("torch.nn.modules.module", f"_global_{kind}", {}) for kind in _HOOKS)
+_find("torch.autograd.forward_ad", "_current_level", None)
+_find("torch", "UntypedStorage._cdata", None)
+
+hooks_of: Callable[[nn.Module], tuple[dict[int, Any], ...]] = attrgetter(*(f"_{kind}" for kind in _HOOKS))
+# Live dictionaries, which are many times faster to read than the public iterators.
+tensors_of: Callable[[nn.Module], tuple[dict[str, Any], dict[str, Any]]] = attrgetter("_parameters", "_buffers")
+children_of: Callable[[nn.Module], dict[str, Any]] = attrgetter("_modules")
+# Public, but only from torch 2.7.
+is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", None) or (
+    lambda: torch.compiler.is_compiling() and not torch.compiler.is_dynamo_compiling()
+)
+
+
+def is_transformed() -> bool:
+    """Whether torch is recording or transforming the running code, so that tensors may hold no plain values."""
+    return (
+        torch.compiler.is_compiling()
+        or functorch_is_active()
+        or _dispatch_modes() > 0
+        or _jit_tracing_state() is not None
+    )
+
+
+def forbids_kernels() -> bool:
+    """Whether torch must see every operation of the running code."""
+    return is_transformed() or forward_ad._current_level >= 0
+
+
+def is_lazy(tensor: Tensor) -> bool:
+    """Whether its memory does not hold its values: a negation yet to be applied, or zeros that have no memory."""
+    return tensor.is_neg() or _is_zero_tensor(tensor)
+
+
+def storage_of(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata
+
+
+def schema_of(operation: Any) -> Any:
+    return operation._schema
+
+
+def is_composite(operation: Any) -> bool:
+    return bool(operation.has_kernel_for_dispatch_key(_COMPOSITE))
+
+
+class DispatchMode(_TorchDispatchMode):
+    """Entered on this thread's stack alone. Torch's own entry also sets flags that all threads share, with no lock."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        # The default imports torch._dynamo.
+        return False
+
+    def __enter__(self) -> "DispatchMode":
+        _push_mode(self)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        _pop_mode(None)

@@ -1,0 +1,110 @@
+"""The seam between the mathematics and whatever runs it: eager torch, torch's transforms, or the fused tracer."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .torch_internals import functorch_is_active, is_exporting, is_transformed
+from .trees import map_tree
+
+
+class Tracer(Protocol):
+    """What the fused back end does in a way of its own while it watches a step."""
+
+    def jacobian(self, function: Callable[[Tensor], Tensor], point: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def only_if(self, condition: Tensor) -> AbstractContextManager[None]: ...
+
+    def whole(self, name: str, *operands: Tensor) -> Tensor | None:
+        """The result of the primitive of that name as one operation; or `None`, to see it written out."""
+
+
+class _ThreadState(threading.local):
+    tracer: Tracer | None = None
+
+
+_thread = _ThreadState()
+
+
+def active_tracer() -> Tracer | None:
+    return None if torch.compiler.is_compiling() else _thread.tracer
+
+
+@contextmanager
+def traced_by(tracer: Tracer) -> Iterator[None]:
+    previous, _thread.tracer = _thread.tracer, tracer
+    try:
+        yield
+    finally:
+        _thread.tracer = previous
+
+
+def can_inspect(tensor: Tensor) -> bool:
+    """Whether Python may branch on the tensor's values without stalling a device or spoiling a trace."""
+    return tensor.is_cpu and not is_transformed() and type(tensor) in (Tensor, torch.nn.Parameter)
+
+
+def iterate(
+    advance: Callable[[tuple[Tensor, ...]], tuple[tuple[Tensor, ...], Tensor]],
+    state: tuple[Tensor, ...],
+    unfinished: Tensor,
+    limit: int,
+) -> tuple[Tensor, ...]:
+    """Repeat `advance` up to `limit` times, freezing each sequence's state once it is finished.
+
+    The state's tensors are `[batch, k]`, and `unfinished` is `[batch, 1]`.
+    """
+    tracer = active_tracer()
+    for _ in range(limit):
+        if can_inspect(unfinished) and not unfinished.any():
+            break
+        with tracer.only_if(unfinished) if tracer else nullcontext():
+            advanced, still_unfinished = advance(state)
+        state = tuple(torch.where(unfinished, new, old) for new, old in zip(advanced, state))
+        unfinished = unfinished & still_unfinished
+    return state
+
+
+def value_and_jacobian(function: Callable[[Tensor], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
+    """`function(point)` as `[batch, m]` and its Jacobian as `[batch, m, n]`, both differentiable."""
+    if tracer := active_tracer():
+        return tracer.jacobian(function, point)
+    if is_exporting():
+        # Export cannot trace a backward pass.
+        pairs = [torch.func.jvp(function, (point.clone(),), (seed.clone(),)) for seed in _unit_seeds(point)]
+        return pairs[0][0], torch.stack([pair[1] for pair in pairs], -1)
+    if torch.compiler.is_compiling() or functorch_is_active():
+        value, pull_back = torch.func.vjp(function, point)[:2]
+        return value, torch.stack([pull_back(seed)[0] for seed in _unit_seeds(value)], -2)
+    # Plain autograd is faster than torch.func, and takes any custom autograd function.
+    keep_graph = torch.is_grad_enabled()
+    copies = _CopyInferenceTensors() if torch.is_inference_mode_enabled() else nullcontext()
+    with torch.inference_mode(False), torch.enable_grad(), copies:
+        variable = point.clone()
+        if not variable.requires_grad:
+            variable.requires_grad_()
+        value = function(variable)
+        if not value.requires_grad:
+            return value, value.new_zeros(*value.shape, point.shape[-1])
+        rows = [
+            torch.autograd.grad(value, variable, seed, True, keep_graph, materialize_grads=True)[0]
+            for seed in _unit_seeds(value)
+        ]
+    return (value if keep_graph else value.detach()), torch.stack(rows, -2)
+
+
+def _unit_seeds(value: Tensor) -> list[Tensor]:
+    return [row.expand_as(value) for row in torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)]
+
+
+class _CopyInferenceTensors(TorchFunctionMode):
+    """Autograd refuses to save a tensor made under `inference_mode`, but takes a copy of one."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = map_tree(lambda x: x.clone() if x.is_inference() else x, (args, kwargs or {}))
+        return func(*args, **kwargs)

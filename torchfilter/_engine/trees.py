@@ -1,0 +1,43 @@
+"""Tensors held in nested tuples, named tuples, lists and dictionaries, where `None` stands for one that is absent."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+
+def map_tree(function: Callable[..., Any], tree: Any, *others: Any, leaf: type = Tensor) -> Any:
+    """Apply `function` to each leaf, together with what stands in the same place in the other trees."""
+    if isinstance(tree, leaf):
+        return function(tree, *others)
+    if isinstance(tree, (tuple, list)):
+        items = [None if each[0] is None else map_tree(function, *each, leaf=leaf) for each in zip(tree, *others)]
+        kind: Any = type(tree)
+        return kind(*items) if hasattr(tree, "_fields") else kind(items)
+    if isinstance(tree, dict):
+        return {name: map_tree(function, item, leaf=leaf) for name, item in tree.items()}
+    return tree
+
+
+def leaves(tree: Any, leaf: type = Tensor) -> list[Any]:
+    if isinstance(tree, leaf):
+        return [tree]
+    items = tree.values() if isinstance(tree, dict) else tree if isinstance(tree, (tuple, list)) else ()
+    return [found for item in items if item is not None for found in leaves(item, leaf)]
+
+
+def with_leaves(tree: Any, new: Any, leaf: type = Tensor) -> Any:
+    """The same tree with other leaves, in the order of `leaves`."""
+    remaining = iter(new)
+    return map_tree(lambda _: next(remaining), tree, leaf=leaf)
+
+
+def named_leaves(tree: Any, leaf: type = Tensor, prefix: str = "") -> dict[str, Any]:
+    """The leaves of nested tuples, each under its path."""
+    found = {}
+    for name, item in zip(getattr(tree, "_fields", None) or map(str, range(len(tree))), tree):
+        if isinstance(item, leaf):
+            found[prefix + name] = item
+        elif item is not None:
+            found.update(named_leaves(item, leaf, f"{prefix}{name}."))
+    return found

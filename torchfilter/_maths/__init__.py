@@ -1,0 +1,1 @@
+"""The mathematics, in plain batched torch that never branches on a value."""

@@ -1,0 +1,171 @@
+"""Two ways to pass a Gaussian through a function. Each ends in a value, a matrix and what that leaves unexplained."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import check_positive
+from .._engine.products import matmul, outer
+from .._engine.tracing import value_and_jacobian
+from .linalg import pseudo_solve, sandwich
+from .manifolds import Frame, Manifold
+
+Function = Callable[[Tensor], Tensor]
+
+
+class Linearized:
+    """A function near a belief, in the tangent coordinates of the belief's frame and of `frame`."""
+
+    # The function's value at the mean, where that is not the frame's point.
+    centre: Tensor | None = None
+
+    def __init__(self, frame: Frame, matrix: Tensor) -> None:
+        self.frame, self._matrix = frame, matrix
+
+    def matrix(self) -> Tensor:
+        return self._matrix
+
+    def along(self, directions: Tensor) -> Tensor:
+        """The matrix times these columns."""
+        return matmul(self._matrix, directions)
+
+    def scaled(self, factor: Tensor) -> Tensor:
+        """The matrix times the factor of the belief's own covariance."""
+        return self.along(factor)
+
+    def covariance(self, prior: Tensor, noise: Tensor) -> Tensor:
+        """`H P Hᵀ + noise`."""
+        return sandwich(self._matrix, prior, noise)
+
+    def error(self) -> Tensor | None:
+        """`Ω`, the covariance of what the matrix leaves unexplained."""
+        return None
+
+    def error_factor(self) -> Tensor | None:
+        return None
+
+
+@dataclass(frozen=True)
+class SigmaPoints:
+    """Where an unscented filter samples: the mean, and `α √(n + κ)` standard deviations along each axis, both ways.
+
+    The defaults give no negative weight in any dimension, and so hold in float32.
+
+    Attributes:
+        alpha: Scales the spread.
+        beta: Adds to the centre's weight in covariances; 2 suits a Gaussian.
+        kappa: Adds to the dimension in the spread.
+    """
+
+    alpha: float = 1.0
+    beta: float = 2.0
+    kappa: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_positive("alpha", self.alpha)
+        if not (math.isfinite(self.beta) and math.isfinite(self.kappa)):
+            raise ValueError(f"beta and kappa must be finite, got {self.beta} and {self.kappa}")
+
+    def _weights(self, dimension: int) -> tuple[float, float, float, float]:
+        """The spread, the centre's weights in the mean and in covariances, and every other point's weight."""
+        if dimension + self.kappa <= 0:
+            raise ValueError(f"sigma_points needs kappa > {-dimension} in {dimension} dimensions, got {self.kappa}")
+        squared_spread = self.alpha**2 * (dimension + self.kappa)
+        centre = 1 - dimension / squared_spread
+        return math.sqrt(squared_spread), centre, centre + 1 - self.alpha**2 + self.beta, 0.5 / squared_spread
+
+    def _bend_share(self, dimension: int) -> float:
+        """How much of the average bend stays in `Ω`, squared. Below 0, `Ω` need not be a covariance."""
+        return 1 + (self.beta - self.alpha**2) * dimension / self._weights(dimension)[0] ** 2
+
+
+def extended(function: Function, jacobian: Function | None, frame: Frame, target: Manifold) -> Linearized:
+    """On a manifold this is the error-state form: the Jacobian runs from tangent coordinates to tangent coordinates."""
+    mean = frame.point
+    value, matrix = value_and_jacobian(function, mean) if jacobian is None else (function(mean), jacobian(mean))
+    image = Frame(target, target.project(value))
+    if frame.basis is not None:
+        origin = mean.new_zeros(len(mean), frame.manifold.dimension)
+        matrix = matmul(matrix, value_and_jacobian(lambda v: frame.manifold.exp(mean, frame.vector(v)), origin)[1])
+    return Linearized(image, in_tangent_coordinates(image, value, matrix))
+
+
+def in_tangent_coordinates(image: Frame, value: Tensor, matrix: Tensor) -> Tensor:
+    """The Jacobian of a function, carried through the projection of its `value` onto the frame's manifold."""
+    if image.basis is None:
+        return matrix
+    return matmul(value_and_jacobian(lambda y: image.log(image.manifold.project(y)), value)[1], matrix)
+
+
+def central_differences(images: Callable[[Tensor], Tensor], frame: Frame, directions: Tensor) -> Tensor:
+    """A function's slope along each column. `images` takes offsets as rows, and gives points as rows."""
+    offsets = directions.mT
+    forward, backward = frame.row_logs(images(torch.cat([offsets, -offsets], -2))).chunk(2, -2)
+    return (forward - backward).mT * 0.5
+
+
+class Unscented(Linearized):
+    """The unscented transform on a manifold, flat space included.
+
+    Opposite points are split into their half difference, which gives `H = (P⁻¹ P_xy)ᵀ`, and their midpoint, which
+    gives `Ω = P_yy − H P Hᵀ` as a sum of squares, without the subtraction.
+    """
+
+    def __init__(
+        self, function: Function, source: Frame, factor: Tensor, target: Manifold, sigma: SigmaPoints, keeps_error: bool
+    ) -> None:
+        self.function, self.source, self.target = function, source, target
+        self.factor, self.sigma, self.keeps_error = factor, sigma, keeps_error
+        dimension = factor.shape[-1]
+        spread, centre_weight, _, weight = sigma._weights(dimension)
+        offsets = factor.mT
+        stride: Tensor | float = spread
+        if (squared_reach := source.manifold._squared_reach(source.row_vectors(offsets))) is not None:
+            # A point that would go too far round is drawn in, and its slope is measured over the shorter stride.
+            stride = spread * (squared_reach * spread**2).clamp(min=1).rsqrt()
+        vectors = source.row_vectors(offsets) * stride
+        images = self._images(torch.cat([torch.zeros_like(vectors[..., :1, :]), vectors, -vectors], -2))
+
+        weights = torch.cat([images.new_full((1, 1), centre_weight), images.new_full((2 * dimension, 1), weight)])
+        self.frame, self.centre = Frame(target, target._mean(images, weights, clustered=True)), images[..., 0, :]
+        self.middle, forward, backward = self.frame.row_logs(images).split([1, dimension, dimension], -2)
+        self.slopes, self.bends = (forward - backward) * (0.5 / stride), forward + backward
+
+    def _images(self, vectors: Tensor) -> Tensor:
+        points = self.source.manifold.exp(self.source.point.unsqueeze(-2), vectors)
+        # With the batch next to last, a function's per-sequence parameters broadcast as they do for one point.
+        images = self.function(points.transpose(0, 1)).transpose(0, 1)
+        return images if self.target._flat else self.target.project(images)
+
+    def matrix(self) -> Tensor:
+        return pseudo_solve(self.factor, self.slopes, transposed=True).mT
+
+    def along(self, directions: Tensor) -> Tensor:
+        return central_differences(lambda rows: self._images(self.source.row_vectors(rows)), self.frame, directions)
+
+    def scaled(self, factor: Tensor) -> Tensor:
+        return self.slopes.mT
+
+    def covariance(self, prior: Tensor, noise: Tensor) -> Tensor:
+        return matmul(self.slopes.mT, self.slopes, noise)
+
+    def error(self) -> Tensor | None:
+        _, _, centre_weight, weight = self.sigma._weights(self.factor.shape[-1])
+        centre = self.middle.squeeze(-2)
+        return (
+            matmul(self.bends.mT, self.bends, centre_weight * outer(centre, centre), weight / 2)
+            if self.keeps_error
+            else None
+        )
+
+    def error_factor(self) -> Tensor | None:
+        """The centre's weight, which may be negative, only rescales the average of the bends about the centre."""
+        if not self.keeps_error:
+            return None
+        dimension = self.factor.shape[-1]
+        bends, share = self.bends - 2 * self.middle, math.sqrt(max(self.sigma._bend_share(dimension), 0.0))
+        bends = bends + bends.sum(-2, keepdim=True) * ((share - 1) / dimension)
+        return bends.mT * math.sqrt(self.sigma._weights(dimension)[3] / 2)

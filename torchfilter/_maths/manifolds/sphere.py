@@ -1,0 +1,125 @@
+"""The unit sphere.
+
+Every branch is taken twice: once on the input, so that the unused side sees a harmless value, and once on the result.
+`torch.where` on the result alone would let the unused side's NaN into the gradient.
+"""
+
+import torch
+from torch import Tensor
+
+from ..._checks import check_count
+from ..._engine.factors import cholesky
+from ..._engine.products import cholesky_solve, dot, identity, outer
+from .base import Manifold
+
+# No smooth basis covers a sphere. The seam lies where the first coordinate has this value, away from every pole.
+_BASIS_SEAM = -0.5437
+# Beyond a quarter turn a point's curvature term turns negative, which would send Newton's method uphill.
+_LEAST_CURVATURE = 0.05
+
+
+class Sphere(Manifold):
+    """Unit vectors in `R^N`.
+
+    Values, and first and second derivatives, are accurate at zero distance and at the poles. At the antipode, where
+    every direction is as short as any other, `log` and `transport` follow the first column of `basis(x)`.
+    `project` sends the zero vector to `[1, 0, ...]`.
+
+    Args:
+        N: The number of coordinates, at least 2.
+    """
+
+    safe_radius = 1.2
+
+    def __init__(self, N: int) -> None:
+        self.size = check_count("N", N, least=2)
+        self.dimension = N - 1
+
+    def __repr__(self) -> str:
+        return f"Sphere({self.size})"
+
+    def exp(self, x: Tensor, v: Tensor) -> Tensor:
+        squared = dot(v, v)
+        small = _is_small(squared)
+        angle = torch.where(small, 1.0, squared).sqrt()
+        squared = torch.where(small, squared, 0.0)
+        cosine = torch.where(small, _series(squared, 1, -1 / 2, 1 / 24, -1 / 720), angle.cos())
+        sinc = torch.where(small, _series(squared, 1, -1 / 6, 1 / 120, -1 / 5040), angle.sin() / angle)
+        return cosine * x + sinc * v
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._log_and_cotangent(x, y)[0]
+
+    def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        # The usual v − (y·v)(x + y)/(1 + x·y) is this reflection, which does not cancel near the antipode.
+        middle, chord = x + y, x - y
+        # The two are orthogonal but for rounding, which near the antipode would tilt the mirror.
+        middle = middle - dot(middle, chord) / 4 * chord
+        middle = torch.where(_vanishes(dot(middle, middle)), _basis_columns(x, 1)[..., 0], middle)
+        return v - 2 * dot(middle, v) / dot(middle, middle) * middle
+
+    def project(self, x: Tensor) -> Tensor:
+        x = torch.where(dot(x, x) <= torch.finfo(x.dtype).tiny, _axes(x, 1)[:, 0], x)
+        return x / dot(x, x).sqrt()
+
+    def basis(self, x: Tensor) -> Tensor:
+        return _basis_columns(x, self.dimension)
+
+    def _log_and_cotangent(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The logarithm, and `θ cot θ` of its length."""
+        cosine = dot(x, y)
+        near = cosine > 0
+        chord = torch.where(near, y - x, y + x)
+        tangent = chord - dot(x, chord) * x
+        squared_sine = dot(tangent, tangent)
+        small = near & _is_small(squared_sine)
+        antipodal = ~near & _vanishes(squared_sine)
+        sine = torch.where(small | antipodal, 1.0, squared_sine).sqrt()
+        angle_over_sine = torch.where(
+            small, _series(squared_sine, 1, 1 / 6, 3 / 40, 5 / 112, 35 / 1152), torch.atan2(sine, cosine) / sine
+        )
+        log = torch.where(antipodal, torch.pi * _basis_columns(x, 1)[..., 0], angle_over_sine * tangent)
+        return log, angle_over_sine * cosine
+
+    def _mean(self, points: Tensor, weights: Tensor, clustered: bool) -> Tensor:
+        # Newton's method: a fixed, small count converges in value and in gradient.
+        mean = self.project((weights * points).sum(-2))
+        for _ in range(2 if clustered else 16):
+            logs, across = self._log_and_cotangent(mean.unsqueeze(-2), points)
+            across = across.clamp(min=_LEAST_CURVATURE)
+            squared = dot(logs, logs)
+            small = _is_small(squared)
+            along = torch.where(small, _series(squared, 1 / 3, 1 / 45), (1 - across) / torch.where(small, 1.0, squared))
+            hessian = (weights * across).sum(-2, keepdim=True) * identity(self.size, mean)
+            hessian = hessian + (weights * along * logs).mT @ logs
+            step = cholesky_solve(cholesky(hessian), (weights * logs).sum(-2).unsqueeze(-1)).squeeze(-1)
+            mean = self.project(self.exp(mean, step))
+        return mean
+
+
+def _is_small(squared_angle: Tensor) -> Tensor:
+    """Whether the series are exact to rounding. Past this, the closed forms' derivatives no longer cancel."""
+    return squared_angle < torch.finfo(squared_angle.dtype).eps ** 0.2
+
+
+def _vanishes(squared_length: Tensor) -> Tensor:
+    return squared_length < torch.finfo(squared_length.dtype).eps ** 2
+
+
+def _series(variable: Tensor, *coefficients: float) -> Tensor:
+    total = variable * coefficients[-1]
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * variable
+    return total + coefficients[0]
+
+
+def _axes(x: Tensor, count: int) -> Tensor:
+    return torch.eye(x.shape[-1], count, dtype=x.dtype, device=x.device)
+
+
+def _basis_columns(x: Tensor, count: int) -> Tensor:
+    """Columns 1 to `count` of the reflection that swaps `x` with a pole of the first axis."""
+    axes = _axes(x, count + 1)
+    upper = x[..., :1] > _BASIS_SEAM
+    normal = x + torch.where(upper, axes[:, 0], -axes[:, 0])
+    return axes[:, 1:] - outer(normal * (2 / dot(normal, normal)), x[..., 1 : count + 1])

@@ -1,0 +1,281 @@
+"""One step of any filter: predict, then update."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._engine.factors import semidefinite_root
+from .._engine.products import diagonal, identity, matvec, symmetric_part, symmetrize
+from .._engine.recurrence import Description, Recurrence
+from .._engine.trees import map_tree
+from .beliefs import CovarianceBelief, FactoredBelief, Reading, covariance_of
+from .description import describe_model
+from .factored_measurement import FactoredMeasurement, IndependentMeasurement
+from .linalg import (
+    gaussian_log_density,
+    is_covariance,
+    is_finite,
+    restrict,
+    sandwich,
+    side_by_side,
+    student_log_density,
+    zero_unless,
+)
+from .manifolds import Frame, Manifold
+from .plan import Carry, Inputs, Model, Plan, Results
+from .unknown import spend_readings
+
+Belief = CovarianceBelief | FactoredBelief
+# The covariance form is trusted while no variance is this many times smaller than one whose rounding it inherits.
+LARGEST_REDUCTION = {torch.float32: 1e4, torch.float64: 1e8}
+
+
+class Evidence(NamedTuple):
+    """What the likelihood is made of, so that it can be computed for all steps at once."""
+
+    # The factor of `S` and the innovation under it, where there is such a factor.
+    factor: Tensor | None
+    innovation: Tensor
+    # The readings that count, if not all do; and what the factor leaves out of their log-density.
+    counted: Tensor | None = None
+    log_density: Tensor | None = None
+
+
+class Outputs(NamedTuple):
+    results: Results
+    evidence: Evidence | None
+    reductions: tuple[tuple[Tensor, Tensor], ...]
+
+
+class FilterStep(Recurrence):
+    """Invalid inputs turn their own sequence's belief to NaN: that needs no branch, and one test later finds it."""
+
+    Carry, Results = Carry, Results
+    totals = ("strained", "coarse")
+
+    def __init__(self, model: Model, plan: Plan, dtype: torch.dtype) -> None:
+        self.model, self.plan, self.dtype = model, plan, dtype
+
+    def describe(self) -> Description:
+        return describe_model(self.model, self.plan)
+
+    def prepare(self, inputs: Any, batch: int) -> tuple[Any, Any]:
+        return self._first_carry(inputs, batch), self.prepare_model(inputs)
+
+    def _first_carry(self, inputs: Any, batch: int) -> Any:
+        states, plan, mean = self.model.states, self.plan, inputs.mean[:, 0]
+        valid = states._contains(mean)
+        if inputs.factor is not None:
+            carry = Carry(mean, None, inputs.factor[:, 0], None if inputs.unknown is None else inputs.unknown[:, 0])
+        else:
+            covariance, unknown, fresh = inputs.covariance[:, 0], None, None
+            if plan.unknown_start:
+                known = diagonal(covariance) != math.inf
+                covariance, fresh = zero_unless(covariance, known), torch.ones_like(mean[:1, :1])
+                unknown = torch.where(known.unsqueeze(-1), 0.0, identity(states.size, mean))
+            valid = valid & is_tangent_covariance(states, mean, covariance).unsqueeze(-1)
+            carry = Carry(mean, symmetric_part(covariance))
+            if plan.square_root:
+                frame = Frame(states, states.project(mean))
+                factor = frame.embed_factor(semidefinite_root(frame.reduce(symmetric_part(covariance))))
+                carry = Carry(mean, None, factor, unknown, fresh)
+        mean = torch.where(valid, states.project(mean), math.nan).expand(batch, -1)
+        return carry._replace(mean=mean, centre=mean if "centre" in plan.wanted else None)
+
+    def prepare_model(self, inputs: Any) -> Any:
+        """All but the belief."""
+        model, plan = self.model, self.plan
+        inputs = inputs._replace(mean=None, covariance=None, factor=None, unknown=None)
+        if inputs.active is not None:
+            inputs = inputs._replace(active=inputs.active > 0)
+        if (controls := inputs.controls) is not None:
+            inputs = inputs._replace(
+                controls=torch.where(is_finite(controls).all(-1, keepdim=True), controls, math.nan)
+            )
+            if model.control_noise is not None:
+                noise = self._noise(None, model.control_noise, controls.shape[-1], None)
+                inputs = inputs._replace(control_noise=semidefinite_root(noise))
+        if plan.predicts:
+            noise = self._noise(inputs.process_noise, model.process_noise, model.states.size, None)
+            inputs = inputs._replace(process_noise=semidefinite_root(noise) if plan.square_root else noise)
+        if plan.corrects and not plan.complete_observations:
+            finite = is_finite(inputs.observations)
+            observed = model.observations._observed(finite if inputs.active is None else finite & inputs.active)
+            inputs = inputs._replace(observed=observed[0], observed_tangent=observed[1])
+        if plan.many_sensors:
+            variances = model.observation_noise._variances(model.observations.size, self.dtype)
+            inputs = inputs._replace(observation_noise=variances[None, None])
+        elif plan.corrects or "expected" in plan.wanted:
+            given, size = inputs.observation_noise, model.observations.size
+            observed = inputs.observed if given is None or given.shape[-1] == size else inputs.observed_tangent
+            inputs = inputs._replace(observation_noise=self._noise(given, model.observation_noise, size, observed))
+        if not plan.complete_context:
+            context = inputs.context
+            inputs = inputs._replace(
+                raw_context=context.detach(), context=torch.where(is_finite(context), context, 1.0)
+            )
+        return inputs
+
+    def _noise(self, given: Tensor | None, own: Any, size: int, observed: Tensor | None) -> Tensor:
+        if given is None:
+            return own(own.size or size, self.dtype)[None, None]
+        noise = given if observed is None else restrict(given, observed)
+        return torch.where(is_covariance(noise)[..., None, None], symmetric_part(noise), math.nan)
+
+    def step(self, carry: Any, inputs: Any) -> tuple[Any, Outputs]:
+        model, plan, wanted = self.model, self.plan, self.plan.wanted
+        frame, centre = Frame(model.states, carry.mean), inputs.centre
+        belief: Belief
+        if plan.square_root:
+            belief = FactoredBelief(frame, carry, "smoother" in wanted)
+        else:
+            belief = CovarianceBelief(frame, carry, "smoother" in wanted, plan.watched)
+        if plan.predicts:
+            centre = self._predict(belief, inputs)
+        results, evidence = Results(), None
+        if plan.corrects:
+            results, evidence = self._correct(belief, centre, inputs)
+        elif "expected" in wanted:
+            seen = model.observation.linearize(belief.frame, belief.root, inputs)
+            spread = belief.spread_of(seen, seen.frame.reduce(inputs.observation_noise))
+            results = Results(expected=seen.frame.point, innovation_covariance=spread)
+
+        updated = belief.carry(plan.corrects)
+        if carry.centre is not None:
+            updated = updated._replace(centre=updated.mean if centre is None else centre)
+        if inputs.active is not None:
+            updated = hold_unless(inputs.active, updated, carry)
+        chained = "smoother" in wanted and belief.results.previous is None
+        results = Results(*[own if other is None else other for own, other in zip(results, belief.results)])._replace(
+            mean=updated.mean if "mean" in wanted else None,
+            covariance=covariance_of(updated) if "covariance" in wanted else None,
+            readout=side_by_side(updated.factor, updated.unknown) if chained else None,
+        )
+        return updated, Outputs(results, evidence, tuple(belief.reductions))
+
+    def _predict(self, belief: Belief, inputs: Any) -> Tensor | None:
+        """Returns the last mean, moved through the transition, where that is not the prediction."""
+        transition, by_controls = self.model.transition, None
+        moved = transition.linearize(belief.frame, belief.root, inputs)
+        if inputs.control_noise is not None:
+            by_controls = transition.along_controls(belief.frame.point, moved.frame, inputs.control_noise, inputs)
+        belief.predict(moved, inputs.process_noise, by_controls)
+        return moved.centre
+
+    def _correct(self, belief: Belief, centre: Tensor | None, inputs: Any) -> tuple[Any, Evidence]:
+        observed, wanted = inputs.observed_tangent, self.plan.wanted
+        reading = first = self._reading(belief, None if centre is None else belief.frame.log(centre), inputs)
+        spread, log_density = None, None
+        if "innovation_covariance" in wanted:
+            spread = self._innovation_covariance(belief, reading)
+        if isinstance(belief, FactoredBelief) and belief.unknown is not None:
+            log_density, mixing, noise = spend_readings(belief, reading)
+            reading = self._reading(belief, reading.centre_offset, inputs)
+            reading = reading._replace(innovation=matvec(mixing, reading.innovation), noise=noise, mixing=mixing)
+        measurement = belief.measure(reading)
+        correction = self.model.rule(measurement)
+        belief.update(measurement, correction)
+
+        residual = iterations = None
+        if "residual" in wanted:
+            space = self.model.observations
+            fitted = Frame(space, space.project(self.model.observation.evaluate(belief.frame.point, inputs)))
+            residual = fitted.vector(self._difference(fitted, inputs))
+        if "iterations" in wanted:
+            count = torch.ones_like(first.innovation[:, :1]) if correction.iterations is None else correction.iterations
+            iterations = count[:, 0] if observed is None else torch.where(observed.any(-1), count[:, 0], 0.0)
+        coarse = self.plan.watched and self.dtype == torch.float32 and first.seen.frame.basis is None
+        results = Results(
+            innovation=first.seen.frame.vector(first.innovation),
+            weights=correction.weights,
+            innovation_covariance=spread,
+            residual=residual,
+            iterations=iterations,
+            expected=first.seen.frame.point if coarse and not self.plan.many_sensors else None,
+        )
+        if isinstance(measurement, IndependentMeasurement):
+            log_density = -0.5 * measurement.squared_distance()[..., 0] - measurement.half_log_determinant()
+            return results, Evidence(None, first.innovation, None, log_density)
+        skipped = measurement.skipped if isinstance(measurement, FactoredMeasurement) else None
+        counted = None if skipped is None else ~skipped
+        return results, Evidence(measurement.innovation_factor, measurement.innovation, counted, log_density)
+
+    def _reading(self, belief: Belief, centre_offset: Tensor | None, inputs: Any) -> Reading:
+        observation = self.model.observation
+        seen = observation.linearize(belief.frame, belief.root, inputs)
+        innovation = self._difference(seen.frame, inputs)
+        if inputs.raw_context is not None:
+            # A gap in the context is harmless only where the entries that depend on it are missing too.
+            raw = observation.evaluate(belief.frame.point.detach(), Inputs(context=inputs.raw_context))
+            fine = is_finite(raw) if inputs.observed is None else is_finite(raw) | ~inputs.observed
+            innovation = torch.where(fine.all(-1, keepdim=True), innovation, math.nan)
+        return Reading(
+            seen, innovation, seen.frame.reduce(inputs.observation_noise), inputs.observed_tangent, centre_offset
+        )
+
+    def _innovation_covariance(self, belief: Belief, reading: Reading) -> Tensor:
+        spread, frame = belief.spread_of(reading.seen, reading.noise), reading.seen.frame
+        if reading.observed is None:
+            return spread
+        return frame.embed(symmetrize(zero_unless(frame.reduce(spread), reading.observed)))
+
+    def _difference(self, expected: Frame, inputs: Any) -> Tensor:
+        """The observation, seen from the expected one; 0 where it is missing."""
+        observations, observed = inputs.observations, inputs.observed
+        if observed is not None:
+            observations = torch.where(observed, observations, expected.point)
+        difference = expected.log(observations if expected.basis is None else expected.manifold.project(observations))
+        return difference if observed is None else torch.where(inputs.observed_tangent, difference, 0.0)
+
+    def finish(self, outputs: Outputs, inputs: Any) -> Any:
+        results, evidence, reductions = outputs
+        if reductions:
+            limit = LARGEST_REDUCTION[self.dtype]
+            results = results._replace(
+                strained=_alarm([large > limit * small for large, small in reductions], inputs, self.dtype)
+            )
+        if evidence is None:
+            return results
+        innovation, counted = evidence.innovation, evidence.counted
+        if inputs.observed_tangent is not None:
+            counted = inputs.observed_tangent if counted is None else counted & inputs.observed_tangent
+        weights = torch.ones_like(innovation) if results.weights is None else results.weights.expand_as(innovation)
+        count: Tensor | int = innovation.shape[-1]
+        if counted is not None:
+            weights, count = torch.where(counted, weights, 0.0), counted.to(self.dtype).sum(-1)
+        if evidence.factor is None:
+            log_likelihood: Any = count * (-0.5 * math.log(2 * math.pi))
+        elif freedom := self.plan.degrees_of_freedom:
+            log_likelihood = student_log_density(evidence.factor, innovation, count, freedom)
+        else:
+            log_likelihood = gaussian_log_density(evidence.factor, innovation, count)
+        if results.expected is not None and evidence.factor is not None:
+            rough = results.expected.abs() * (2 * torch.finfo(self.dtype).eps) > evidence.factor.abs().sum(-1)
+            coarse = _alarm([rough if counted is None else rough & counted], inputs, self.dtype)
+            results = results._replace(expected=None, coarse=coarse)
+        return results._replace(
+            log_likelihood=log_likelihood if evidence.log_density is None else log_likelihood + evidence.log_density,
+            weights=self.model.observations._ambient_weights(weights),
+        )
+
+
+def _alarm(conditions: list[Tensor], inputs: Any, dtype: torch.dtype) -> Tensor:
+    """Infinite at the steps where any holds, so that the test for a finite run finds it too."""
+    raised = conditions[0].any(-1)
+    for condition in conditions[1:]:
+        raised = raised | condition.any(-1)
+    raised = raised if inputs.active is None else raised & inputs.active[..., 0]
+    return torch.zeros_like(raised, dtype=dtype).masked_fill(raised, math.inf)
+
+
+def is_tangent_covariance(manifold: Manifold, mean: Tensor, covariance: Tensor) -> Tensor:
+    if manifold._flat:
+        return is_covariance(covariance)
+    return is_covariance(sandwich(manifold.basis(manifold.project(mean)).mT, covariance))
+
+
+def hold_unless(active: Tensor, updated: Any, carry: Any) -> Any:
+    """Keep the belief of a sequence that has ended. `active` is `[batch, 1]`."""
+    return map_tree(lambda new, old: torch.where(active.reshape(-1, *(1,) * (new.ndim - 1)), new, old), updated, carry)
