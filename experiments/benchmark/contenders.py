@@ -45,7 +45,7 @@ def _fixed_linear(matrix: torch.Tensor) -> torch.nn.Module:
     return linear
 
 
-def _layer(problem: Problem, backend: str) -> torchfilter.Filter:
+def our_layer(problem: Problem, backend: str) -> torchfilter.Filter:
     name, (F, H, Q, R) = problem.case.filter, (_tensor(getattr(problem, key), "cpu") for key in "FHQR")
     rule = torchfilter.OneStepCorrentropy if name.endswith("one step") else torchfilter.FixedPointCorrentropy
     keywords = {"backend": backend, "update": rule() if name.startswith("MC") else None}
@@ -63,7 +63,7 @@ def _layer(problem: Problem, backend: str) -> torchfilter.Filter:
 
 
 def ours(problem: Problem, device: str, backend: str = "auto") -> Entry:
-    layer, observations = _layer(problem, backend).to(device), _tensor(problem.observations, device)
+    layer, observations = our_layer(problem, backend).to(device), _tensor(problem.observations, device)
     initial = torchfilter.Gaussian(_tensor(problem.mean, device), _tensor(problem.covariances, device))
 
     def run() -> torch.Tensor:
@@ -97,8 +97,8 @@ def dynamax(problem: Problem, device: str) -> Entry | None:
     arrays = problem.F, problem.H, problem.Q, problem.R, *problem.first_prediction(), problem.observations
     if case.width:
         start = torchfilter.Gaussian(_tensor(problem.mean, device), _tensor(problem.covariances, device))
-        first = _layer(problem, "torch").requires_grad_(False).predict(start)
-        arrays = *arrays[:4], first.mean.numpy(), first.covariance.numpy(), arrays[-1]
+        first = our_layer(problem, "torch").requires_grad_(False).predict(start)
+        arrays = *arrays[:4], *(part.detach().numpy() for part in first[:2]), arrays[-1]
     F, H, Q, R, mean, covariances, observations = (jax.numpy.asarray(array, "float32") for array in arrays)
 
     def one(learned: Any, mean: Any, covariance: Any, series: Any) -> tuple[Any, Any, Any]:

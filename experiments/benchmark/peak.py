@@ -8,7 +8,7 @@ from .problems import Case
 
 
 def multiplications(case: Case) -> float | None:
-    """The multiply-adds that a dense KF or a network's filter must do, using symmetry. A gradient takes three times as many."""
+    """The multiply-adds that a dense KF or a network needs, using symmetry; thrice that with a gradient."""
     n, m, width = case.n, case.n // 2, case.width
     if not width and (case.filter != "KF" or case.sensors or case.square_root or case.streaming):
         return None

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .products import diagonal, dot, outer
-from .tracing import active_tracer, can_inspect
+from .products import diagonal, dot, identity, outer
+from .tracing import active_tracer, can_inspect, constant
 
 # A pivot of a semi-definite matrix is lost if it is within this many of its own rounding errors of zero.
 LOST_ROUNDINGS = 8.0
@@ -30,6 +30,8 @@ def cholesky(matrix: Tensor) -> Tensor:
             return factor
     if (whole := _whole("cholesky", matrix)) is not None:
         return whole
+    if not matrix.is_cpu and active_tracer() is None and not torch.compiler.is_compiling():
+        return _cholesky_in_one_launch(matrix)
     floors = diagonal(matrix).detach().abs() * torch.finfo(matrix.dtype).eps + smallest_variance(matrix.dtype)
     columns = []
     for index, floor in enumerate(floors.split(1, -1)):
@@ -40,6 +42,17 @@ def cholesky(matrix: Tensor) -> Tensor:
         matrix = matrix[..., 1:, 1:] - outer(below, below)
         columns.append(torch.nn.functional.pad(torch.cat([root, below], -1), (index, 0)))
     return torch.stack(columns, -1)
+
+
+def _cholesky_in_one_launch(matrix: Tensor) -> Tensor:
+    """The diagonal is raised by its rounding first, because a device cannot be asked afterwards. Failure is NaN."""
+    size = matrix.shape[-1]
+    growth = constant(
+        ("growth", size), matrix, lambda: 1 + identity(size, matrix) * ((size + 2) * torch.finfo(matrix.dtype).eps)
+    )
+    least = constant(("least", size), matrix, lambda: identity(size, matrix) * smallest_variance(matrix.dtype))
+    factor, failures = torch.linalg.cholesky_ex(torch.addcmul(least, matrix, growth))
+    return factor.masked_fill(failures[..., None, None].bool(), torch.nan)
 
 
 def semidefinite_root(matrix: Tensor) -> Tensor:

@@ -1,29 +1,28 @@
 """Running a recurrence as a kernel, or saying why not."""
 
 import ctypes
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from .compiler.trace import Source, Trace, trace
 from .compiler.watching import Fingerprint, check_plain, outside_inference_mode
 from .cpu.launcher import CpuLauncher
+from .cuda.launcher import CudaLauncher
 from .errors import Unfusable
-from .kernel import needs_gradient
-from .loop import run_loop
+from .kernel import Target, needs_gradient
 from .recurrence import BackendReport, Description, Input, Layout, Outcome, Recurrence
+from .reference import by_loop, check_against_loop
 from .registry import Compiled, registry
-from .repeat import Repeat
+from .repeat import LARGEST_PATTERN, Repeat
 from .torch_internals import MISSING, forbids_kernels, is_lazy
-from .trees import leaves, map_tree, named_leaves, with_leaves
+from .trees import leaves, map_tree, named_leaves
 
 _FUSED = BackendReport("fused", "the step was compiled into a kernel")
-_LARGEST_PATTERN = 1024
 # A kernel repeats for each sequence the work that they share, and the loop does not. This many repeated multiplications
 # in a step take about as long as the loop's Python.
 _MOST_REPEATED_WORK = 10**7
@@ -38,7 +37,10 @@ def run_fused(recurrence: Recurrence, inputs: Any, layout: Layout, insist: bool)
     if description.obstacle:
         raise Unfusable(description.obstacle)
     given = named_leaves(inputs, Input)
-    compiled, held, tensors = _find_kernel(recurrence, description, inputs, given, insist)
+    target = _target_for(next(iter(given.values())).tensor.device, insist)
+    compiled, held, tensors = _find_kernel(recurrence, description, inputs, given, target, insist)
+    if target is CudaLauncher:
+        check_against_loop(compiled, recurrence, inputs, layout, held, tensors)
 
     shared = (*(each.batch != layout.batch for each in given.values()), *(True,) * len(held))
     may_be_slower = compiled.kernel.program.has_blocks and not insist
@@ -46,12 +48,12 @@ def run_fused(recurrence: Recurrence, inputs: Any, layout: Layout, insist: bool)
         raise Unfusable("the sequences share large matrices, which the torch loop computes only once")
     differentiable = needs_gradient(tensors)
     call = compiled.call(layout, shared, may_share=not differentiable)
-    reference = partial(_by_loop, recurrence, inputs, layout, held)
+    reference = partial(by_loop, recurrence, inputs, layout, held)
     results, finite = compiled.kernel(call, tensors, None if insist else reference)
     if call.shared_outputs:
         results = [x.expand(layout.batch, *x.shape[1:]) if same else x for x, same in zip(results, call.shared_outputs)]
     named = [(name, result) for (name, _, _), result in zip(compiled.outputs, results)]
-    repeatable = not (description.probe or description.opaque or differentiable)
+    repeatable = target is CpuLauncher and not (description.probe or description.opaque or differentiable)
     return Outcome(
         recurrence.Carry(**dict(named[: compiled.carried])),
         recurrence.Results(**dict(named[compiled.carried :])),
@@ -61,13 +63,21 @@ def run_fused(recurrence: Recurrence, inputs: Any, layout: Layout, insist: bool)
     )
 
 
+def _target_for(device: torch.device, insist: bool) -> Target:
+    if device.type == "cpu":
+        return CpuLauncher
+    if device.type != "cuda" or torch.version.hip:
+        raise Unfusable(f"kernels run on the CPU and on CUDA, and the call is on {device}")
+    if not insist:
+        raise Unfusable('the CUDA kernel has not been proved on a GPU, so only backend="fused" chooses it')
+    return CudaLauncher
+
+
 def _find_kernel(
-    recurrence: Recurrence, description: Description, inputs: Any, given: dict[str, Input], insist: bool
+    recurrence: Recurrence, description: Description, inputs: Any, given: dict[str, Input], target: Target, insist: bool
 ) -> tuple[Compiled, list[Tensor], list[Tensor]]:
     """The kernel, the model's own tensors that it reads, and all its inputs."""
     dtype, device = recurrence.dtype, next(iter(given.values())).tensor.device
-    if device.type != "cpu":
-        raise Unfusable(f"kernels run on the CPU, and the call is on {device}")
     tensors, signature = [], []
     for name, (tensor, shape, _, timed, structural) in given.items():
         check_plain(tensor, device)
@@ -91,7 +101,7 @@ def _find_kernel(
         tensors.append((tensor if suits else tensor.to(device, dtype)).contiguous())
         held_signature.append((tensor.shape, tensor.dtype, _pattern(tensors[-1]) if tensor.ndim == 2 else None))
 
-    key = (description.settings, dtype, device.type, tuple(signature), tuple(held_signature), repr(aliases), record)
+    key = (description.settings, dtype, target, tuple(signature), tuple(held_signature), repr(aliases), record)
     compiled = registry.get(key)
     if compiled is None:
         if record and _fingerprint(recurrence, description, inputs, own, device)[0] != record:
@@ -99,33 +109,15 @@ def _find_kernel(
         if not insist:
             registry.admit(key, _family(description, given, record))
         patterns: list[Any] = [entry[-1] for entry in (*signature, *held_signature)]
-        compiled = registry.build(key, dtype, CpuLauncher, lambda: _trace(recurrence, inputs, held, patterns, True))
+        # A thread holds its sequence in registers, so CUDA takes only what can be unrolled.
+        blocks = target is CpuLauncher
+        compiled = registry.build(key, dtype, target, lambda: _trace(recurrence, inputs, held, patterns, blocks))
     return compiled, held, tensors
-
-
-class _Substitute(TorchFunctionMode):
-    """Runs a model with other tensors in place of its own."""
-
-    def __init__(self, own: Sequence[Tensor], others: Sequence[Tensor]) -> None:
-        super().__init__()
-        self.others = {id(tensor): other.to(tensor) for tensor, other in zip(own, others)}
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = map_tree(lambda tensor: self.others.get(id(tensor), tensor), (args, kwargs or {}))
-        return func(*args, **kwargs)
-
-
-def _by_loop(
-    recurrence: Recurrence, inputs: Any, layout: Layout, held: list[Tensor], tensors: Sequence[Tensor]
-) -> list[Tensor]:
-    given = [each._replace(tensor=tensor) for each, tensor in zip(leaves(inputs, Input), tensors)]
-    with _Substitute(held, tensors[len(given) :]):
-        return leaves(run_loop(recurrence, with_leaves(inputs, given, Input), layout, "")[:2])
 
 
 def _pattern(tensor: Tensor) -> str | None:
     """Where a fixed, contiguous matrix has zeros and ones, which a kernel need not multiply by."""
-    if tensor.requires_grad or type(tensor) is not Tensor or not 0 < tensor.numel() <= _LARGEST_PATTERN:
+    if tensor.requires_grad or type(tensor) is not Tensor or not 0 < tensor.numel() <= LARGEST_PATTERN:
         return None
     if not tensor.is_cpu or is_lazy(tensor) or tensor.untyped_storage().nbytes() < tensor.nbytes:
         return None

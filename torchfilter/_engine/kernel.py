@@ -24,6 +24,7 @@ class Kernel:
     def __init__(self, program: Program, dtype: torch.dtype, target: Target) -> None:
         self.program, self.dtype, self.target = program, dtype, target
         self.launcher = target(program, dtype)
+        self._ports = [(port.size, port.timed) for port in program.inputs]
         self._variants: dict[Any, Kernel] = {}
 
     def __call__(
@@ -37,8 +38,8 @@ class Kernel:
 
     def launch(self, call: Call, inputs: Sequence[Tensor]) -> tuple[list[Tensor], bool]:
         checked = [
-            readable(tensor, port, 1 if shared else call.batch, call.steps, self.dtype)
-            for tensor, port, shared in zip(inputs, self.program.inputs, call.shared_inputs, strict=True)
+            readable(tensor, size * (1 if shared else call.batch) * (call.steps if timed else 1), self.dtype)
+            for tensor, (size, timed), shared in zip(inputs, self._ports, call.shared_inputs, strict=True)
         ]
         return self.launcher.launch(call, checked)
 

@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .compiler.program import Port
 from .torch_internals import is_lazy
 
 
@@ -29,16 +28,13 @@ class Launcher(Protocol):
         """The outputs, and whether those that are not timed are known to be finite."""
 
 
-def readable(tensor: Tensor, port: Port, rows: int, steps: int, dtype: torch.dtype) -> Tensor:
+def readable(tensor: Tensor, count: int, dtype: torch.dtype) -> Tensor:
     """The tensor with its values in order in its memory, which is as long as the kernel believes."""
-    count = rows * port.size * (steps if port.timed else 1)
     if tensor.numel() != count or tensor.dtype is not dtype:
         raise RuntimeError("a tensor changed its shape or dtype between a filter's forward and backward passes")
     if is_lazy(tensor):
         return torch.empty(tensor.shape, dtype=dtype, device=tensor.device).copy_(tensor)
-    if count and not tensor.untyped_storage().nbytes():
+    held = tensor.untyped_storage().nbytes() // dtype.itemsize - tensor.storage_offset()
+    if count and held < (count if tensor.is_contiguous() else 1):
         raise RuntimeError("the memory of a tensor that the filter reads has been freed")
-    tensor = tensor.contiguous()
-    if count and (tensor.storage_offset() + count) * dtype.itemsize > tensor.untyped_storage().nbytes():
-        raise RuntimeError("the memory of a tensor that the filter reads has been shrunk")
-    return tensor
+    return tensor.contiguous()

@@ -1,6 +1,7 @@
 """The torch back end: a plain loop."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -9,8 +10,11 @@ from torch import Tensor
 from .cpu.machine import prefer_huge_pages
 from .precision import exact_products
 from .recurrence import BackendReport, Input, Layout, Outcome, Recurrence
-from .torch_internals import is_transformed
-from .trees import leaves, map_tree, named_leaves, with_leaves
+from .torch_internals import forbids_kernels
+from .tracing import constants_kept
+from .trees import builder, leaves, map_tree, named_leaves, with_leaves
+
+_CHUNK_BYTES = 2**21
 
 
 def with_leading_axes(inputs: Any, steps: int) -> Any:
@@ -20,12 +24,13 @@ def with_leading_axes(inputs: Any, steps: int) -> Any:
 
 def each_step(inputs: Any, steps: int, reverse: bool = False) -> Iterator[tuple[int, Any]]:
     series = [x.unbind(1) if x.shape[1] > 1 else (x[:, 0],) * steps for x in leaves(inputs)]
+    build = builder(inputs)
     for index in range(steps - 1, -1, -1) if reverse else range(steps):
-        yield index, with_leaves(inputs, [slices[index] for slices in series])
+        yield index, build([slices[index] for slices in series])
 
 
 def run_loop(recurrence: Recurrence, inputs: Any, layout: Layout, reason: str) -> Outcome:
-    with exact_products(leaves(inputs)[0]):
+    with exact_products(leaves(inputs)[0]), nullcontext() if torch.compiler.is_compiling() else constants_kept():
         return _run_loop(recurrence, inputs, layout, reason)
 
 
@@ -36,10 +41,15 @@ def _run_loop(recurrence: Recurrence, inputs: Any, layout: Layout, reason: str) 
         tensors = map_tree(lambda x: x.new_zeros(x.shape[0], 1, *x.shape[2:]) if x.shape[1] == 0 else x, tensors)
     first, tensors = recurrence.prepare(tensors, layout.batch)
     carry, steps = first, max(layout.steps, 1)
-    series = _Stacked(steps) if torch.is_grad_enabled() or is_transformed() else _Written(steps)
-    for index, step_inputs in each_step(tensors, steps, recurrence.reverse):
-        carry, outputs = recurrence.step(carry, step_inputs)
-        series.put(index, leaves(outputs))
+    is_recorded = torch.is_grad_enabled() or forbids_kernels()
+    series = _Stacked(steps) if is_recorded else _Written(steps)
+    # Small operations are much cheaper without autograd's bookkeeping, but a user's code may need it.
+    is_bare = not is_recorded and steps > 1 and recurrence.runs_no_user_code()
+    with torch.inference_mode() if is_bare else nullcontext():
+        for index, step_inputs in each_step(tensors, steps, recurrence.reverse):
+            carry, outputs = recurrence.step(carry, step_inputs)
+            series.put(index, leaves(outputs))
+    carry = map_tree(Tensor.clone, carry) if is_bare else carry
     results = recurrence.finish(with_leaves(outputs, series.whole()), tensors)
     if layout.steps == 0:
         carry, results = first, map_tree(lambda x: x[:, :0], results)
@@ -74,22 +84,45 @@ class _Stacked:
 
 
 class _Written:
-    """Outputs written in place, so that each step reuses the last one's memory."""
+    """Outputs written into place a few steps at a time, so that the memory of those steps is used again."""
 
     def __init__(self, steps: int) -> None:
         self.steps = steps
         self.series: dict[int, Tensor] = {}
+        self.waiting: dict[int, list[Tensor]] = {}
+        self.chunk, self.is_inference = 0, torch.is_inference_mode_enabled()
 
     def put(self, index: int, outputs: list[Tensor]) -> None:
-        for place, value in enumerate(outputs):
+        self.chunk = self.chunk or 1 + min(63, _CHUNK_BYTES // max(1, sum(x.nbytes for x in outputs)))
+        self.waiting[index] = outputs
+        if len(self.waiting) == self.chunk:
+            self._write()
+
+    def _write(self) -> None:
+        indices = sorted(self.waiting)
+        for place, values in enumerate(zip(*map(self.waiting.pop, indices))):
+            chunk = _stacked_by_time(
+                torch.broadcast_tensors(*values) if values[0].shape != values[-1].shape else values
+            )
             series = self.series.get(place)
-            if series is None or series.shape[0] == 1 != value.shape[0]:
-                wider = prefer_huge_pages(value.new_empty(value.shape[0], self.steps, *value.shape[1:]))
+            if series is None or series.shape[0] == 1 != chunk.shape[1]:
+                with torch.inference_mode(self.is_inference):
+                    wider = prefer_huge_pages(chunk.new_empty(chunk.shape[1], self.steps, *chunk.shape[2:]))
                 series = self.series[place] = wider if series is None else wider.copy_(series)
-            series.select(1, index).copy_(value)
+            series.narrow(1, indices[0], len(indices)).copy_(chunk.transpose(0, 1))
 
     def whole(self) -> list[Tensor]:
+        self._write()
         return list(self.series.values())
+
+
+def _stacked_by_time(values: Sequence[Tensor]) -> Tensor:
+    """`[time, batch, ...]`, in whichever order the values lie in memory, which makes it a plain copy."""
+    if len(values) == 1:
+        return values[0][None]
+    if values[-1].ndim > 1 and len(values[-1]) > 1 and values[-1].stride(0) == 1:
+        return torch.stack([value.movedim(0, -1) for value in values]).movedim(-1, 1)
+    return torch.stack(list(values))
 
 
 def _fill(tensor: Tensor, full: tuple[Any, ...], leading: tuple[int, ...]) -> Tensor:

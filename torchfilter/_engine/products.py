@@ -1,31 +1,20 @@
 """Matrix operations, each by the route that suits what runs it. None raises or synchronises a device."""
 
 import math
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from .tracing import active_tracer, can_inspect
+from .torch_internals import is_transformed
+from .tracing import active_tracer
+from .tracing import identity as identity
 
 # LAPACK pays for each system, so many small ones are solved faster row by row, all at once.
 _LARGEST_SUBSTITUTION = 4
 _SYSTEMS_PER_ROW = 128
+_MOST_DIRECT_SOLVES = 256
 _LEAST_LONG_BATCH = 256
 _LARGEST_TINY_PRODUCT = 216
-
-
-def identity(size: int, like: Tensor) -> Tensor:
-    """Not to be written to: in a plain loop, every step gets the same tensor."""
-    if can_inspect(like):
-        return _cached_identity(size, like.dtype)
-    return torch.eye(size, dtype=like.dtype, device=like.device)
-
-
-@lru_cache(maxsize=64)
-def _cached_identity(size: int, dtype: torch.dtype) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.eye(size, dtype=dtype, device="cpu")
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -47,11 +36,13 @@ def matmul(left: Tensor, right: Tensor, plus: Tensor | None = None, scale: float
         product = left @ right
         return product if plus is None else torch.add(plus, product, alpha=scale)
     (batch, rows, inner), (other, _, columns) = left.shape, right.shape
-    if (batch >= _LEAST_LONG_BATCH or other >= _LEAST_LONG_BATCH) and rows * inner * columns <= _LARGEST_TINY_PRODUCT:
-        # With the batch last in memory, a product vectorises across it. Later operations keep that layout.
-        left, right = left.permute(1, 2, 0).contiguous(), right.permute(1, 2, 0).contiguous()
-        product = (left.unsqueeze(2) * right).sum(1).permute(2, 0, 1)
-        return product if plus is None else (product if scale == 1 else product * scale) + plus
+    is_long = batch >= _LEAST_LONG_BATCH or other >= _LEAST_LONG_BATCH
+    if other == 1 != batch and (is_long or torch.is_grad_enabled()) and left.is_contiguous():
+        # One tall product.
+        product = (left.view(-1, inner) @ right[0]).view(batch, rows, columns)
+        return product if plus is None else torch.add(plus, product, alpha=scale)
+    if is_long and left.is_cpu and not torch.is_grad_enabled() and rows * inner * columns <= _LARGEST_TINY_PRODUCT:
+        return _with_the_batch_last(left, right, plus, scale)
     if batch == 1 != other:
         left = left.expand(other, -1, -1)
     elif batch != other:
@@ -61,6 +52,24 @@ def matmul(left: Tensor, right: Tensor, plus: Tensor | None = None, scale: float
     if batch == 1 == other and plus.ndim == 3 and plus.shape[0] != 1:
         return torch.add(plus, torch.bmm(left, right), alpha=scale)
     return torch.baddbmm(plus, left, right, alpha=scale)
+
+
+def _with_the_batch_last(left: Tensor, right: Tensor, plus: Tensor | None, scale: float) -> Tensor:
+    """So laid out in memory, a product vectorises across the batch. Later operations keep that layout."""
+    (batch, rows, inner), (other, _, columns) = left.shape, right.shape
+    if batch == 1:
+        product = (left[0] @ right.permute(1, 2, 0).reshape(inner, -1)).view(rows, columns, -1).permute(2, 0, 1)
+    elif other == 1:
+        product = (right[0].T @ left.permute(2, 1, 0).reshape(inner, -1)).view(columns, rows, -1).permute(2, 1, 0)
+    else:
+        left, right = (
+            x if x.stride(0) == 1 else x.permute(1, 2, 0).contiguous().permute(2, 0, 1) for x in (left, right)
+        )
+        for column, row in zip(left.unsqueeze(-1).unbind(2), right.unsqueeze(1).unbind(2)):
+            plus = column * row if plus is None else torch.addcmul(plus, column, row, value=scale)
+        assert plus is not None
+        return plus
+    return product if plus is None else (product if scale == 1 else product * scale) + plus
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -92,7 +101,7 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
     """`L⁻¹ B`."""
     size = factor.shape[-1]
     systems = max(math.prod(factor.shape[:-2]), math.prod(right.shape[:-2]))
-    if size > _LARGEST_SUBSTITUTION or systems < _SYSTEMS_PER_ROW * size:
+    if not factor.is_cpu or size > _LARGEST_SUBSTITUTION or systems < _SYSTEMS_PER_ROW * size:
         return torch.linalg.solve_triangular(factor, right, upper=False)
     rows: list[Tensor] = []
     for index in range(size):
@@ -110,8 +119,10 @@ def solve_transposed(factor: Tensor, right: Tensor) -> Tensor:
 
 def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
     """`(L Lᵀ)⁻¹ B`."""
-    if active_tracer():
+    if is_transformed() or not factor.is_cpu:
         return solve_transposed(factor, solve_lower(factor, right))
-    # In torch, a batch of products is several times faster than a batch of solves.
+    if factor.shape[:-2].numel() * right.shape[-1] <= _MOST_DIRECT_SOLVES:
+        return torch.cholesky_solve(right, factor)
+    # On a CPU, a batch of products is several times faster than a batch of solves.
     inverse = solve_lower(factor, identity(factor.shape[-1], factor))
     return matmul(inverse.mT, matmul(inverse, right))

@@ -64,6 +64,10 @@ class Recurrence:
     def describe(self) -> "Description":
         raise NotImplementedError
 
+    def runs_no_user_code(self) -> bool:
+        description = self.describe()
+        return not (description.probe or description.opaque or description.obstacle)
+
 
 class Description(NamedTuple):
     """All that decides what a recurrence computes, besides its inputs and the library's own source."""

@@ -31,6 +31,8 @@ class Compiled:
             (name, tuple(shape), out.timed) for (name, shape, _), out in zip(trace.outputs, trace.program.outputs)
         ]
         self.carried = sum(is_carry for *_, is_carry in trace.outputs)
+        # The sets of learned inputs for which it has been compared with the torch loop.
+        self.checked: set[tuple[bool, ...]] = set()
         self._sharing: dict[tuple[bool, ...], tuple[list[bool], int]] = {}
         self._last_call: tuple[Any, Call] | None = None
 

@@ -1,4 +1,4 @@
-"""Launching a kernel again on new data, for calls so small that planning them costs more than running them."""
+"""Launching a kernel again on new data, for calls so small that planning them takes much of their time."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,9 @@ from .launch import Call
 from .registry import Compiled
 from .torch_internals import is_lazy
 
+# A kernel may be specialised to the zeros and ones of a matrix of up to this many entries.
+LARGEST_PATTERN = 900
+
 
 class Repeat:
     """The first inputs of a call are replaced each time. The rest must be the very tensors that they were."""
@@ -18,6 +21,7 @@ class Repeat:
         launcher: Any = compiled.kernel.launcher
         self.dtype, self.code = compiled.kernel.dtype, launcher.code_for(call)
         self.call, self.strides = call, launcher.strides(call)
+        self.shared = [place for place, same in enumerate(call.shared_outputs) if same]
         blanks = [torch.empty(shape, dtype=self.dtype, device="cpu") for shape in call.output_shapes]
         # Totals come last. They show only in whether the run is finite, so one place serves them every time.
         count = len(blanks) - sum(not timed for _, _, timed in compiled.outputs[compiled.carried :])
@@ -27,8 +31,7 @@ class Repeat:
         # These views keep the memory alive, so that an equal address means the same tensor.
         views = [tensor.detach().numpy() for tensor in inputs[replaced:]]
         self.views, self.addresses = views, [*map(Tensor.data_ptr, inputs[replaced:])]
-        # The kernel may be specialised to the zeros and ones of a matrix.
-        self.matrices = [(view, view.tobytes()) for view in views if view.ndim == 2]
+        self.matrices = [(view, view.tobytes()) for view in views if view.ndim == 2 and view.size <= LARGEST_PATTERN]
 
     def __call__(self, data: Sequence[Tensor], held: Sequence[Any]) -> list[Tensor] | None:
         """The outputs; or `None` if anything has changed or the result is not finite, which takes the full call."""
@@ -53,4 +56,8 @@ class Repeat:
             *self.unread_addresses,
         ]
         # Memory that has been freed has the address 0.
-        return outputs if all(addresses) and self.code.run(self.call, self.strides + addresses) else None
+        if not (all(addresses) and self.code.run(self.call, self.strides + addresses)):
+            return None
+        for place in self.shared:
+            outputs[place] = outputs[place].expand(self.call.batch, *outputs[place].shape[1:])
+        return outputs

@@ -26,6 +26,7 @@ class Tracer(Protocol):
 
 class _ThreadState(threading.local):
     tracer: Tracer | None = None
+    constants: dict[Any, Tensor] | None = None
 
 
 _thread = _ThreadState()
@@ -42,6 +43,31 @@ def traced_by(tracer: Tracer) -> Iterator[None]:
         yield
     finally:
         _thread.tracer = previous
+
+
+@contextmanager
+def constants_kept() -> Iterator[None]:
+    """For the length of one run. A tensor kept longer could outlive a CUDA graph's memory, or a transform."""
+    previous, _thread.constants = _thread.constants, {}
+    try:
+        yield
+    finally:
+        _thread.constants = previous
+
+
+def constant(name: Any, like: Tensor, make: Callable[[], Tensor]) -> Tensor:
+    """A tensor that every step of a loop can share, and that is not to be written to."""
+    kept = None if torch.compiler.is_compiling() or _thread.tracer else _thread.constants
+    if kept is None:
+        return make()
+    key = name, like.dtype, like.device, torch.is_inference_mode_enabled()
+    if key not in kept:
+        kept[key] = make()
+    return kept[key]
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return constant(size, like, lambda: torch.eye(size, dtype=like.dtype, device=like.device))
 
 
 def can_inspect(tensor: Tensor) -> bool:
@@ -99,7 +125,7 @@ def value_and_jacobian(function: Callable[[Tensor], Tensor], point: Tensor) -> t
 
 
 def _unit_seeds(value: Tensor) -> list[Tensor]:
-    return [row.expand_as(value) for row in torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)]
+    return [row.expand_as(value) for row in identity(value.shape[-1], value)]
 
 
 class _CopyInferenceTensors(TorchFunctionMode):

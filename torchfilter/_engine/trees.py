@@ -22,8 +22,19 @@ def map_tree(function: Callable[..., Any], tree: Any, *others: Any, leaf: type =
 def leaves(tree: Any, leaf: type = Tensor) -> list[Any]:
     if isinstance(tree, leaf):
         return [tree]
-    items = tree.values() if isinstance(tree, dict) else tree if isinstance(tree, (tuple, list)) else ()
-    return [found for item in items if item is not None for found in leaves(item, leaf)]
+    found = []
+    for item in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, (tuple, list)) else ():
+        if item is not None:
+            found += [item] if isinstance(item, leaf) else leaves(item, leaf)
+    return found
+
+
+def builder(tree: Any) -> Callable[[list[Tensor]], Any]:
+    """`with_leaves` for one tree and many lists of leaves. It is faster for a flat named tuple."""
+    if not all(item is None or isinstance(item, Tensor) for item in tree):
+        return lambda new: with_leaves(tree, new)
+    names = list(named_leaves(tree))
+    return lambda new: type(tree)(**dict(zip(names, new)))
 
 
 def with_leaves(tree: Any, new: Any, leaf: type = Tensor) -> Any:

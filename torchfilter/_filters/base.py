@@ -16,9 +16,10 @@ from .assembly import Assembly, Belief, Options
 from .backward import sample_backward, smooth_backward
 from .gating import distances_to
 from .job import Job, enter, final_belief
+from .parallel import for_parallel, run_parallel
 from .results import FilterResult, Forecast, Gaussian, Prediction, Simulation
 from .simulation import simulate
-from .streaming import RepeatedStep
+from .streaming import RepeatedCall
 
 
 class Filter(Assembly):
@@ -37,7 +38,9 @@ class Filter(Assembly):
         last_backend: A `BackendReport` of the latest call, or `None` before the first.
     """
 
-    _repeated_step: RepeatedStep | None = None
+    _is_linear = False
+    _repeated_step: RepeatedCall | None = None
+    _repeated_forward: RepeatedCall | None = None
 
     def forward(
         self,
@@ -70,7 +73,9 @@ class Filter(Assembly):
             check (bool): On the CPU, a run that ends in NaN raises an error that names the cause. With `False`, and
                 on other devices, the sequence at fault is NaN and the rest are untouched.
         """
-        return self._enter(self._forward, False, observations, controls, initial, lengths, options)
+        repeated = None if options or lengths is not None or torch.compiler.is_compiling() else self._repeated_forward
+        result = repeated and repeated(self, initial, observations, controls)
+        return result or self._enter(self._forward, False, observations, controls, initial, lengths, options)
 
     def smooth(
         self,
@@ -161,27 +166,41 @@ class Filter(Assembly):
     def _forward(
         self, observations: Any, controls: Any, initial: Belief | None, lengths: Any, options: Options
     ) -> FilterResult:
+        parallel = options.pop("parallel", False)
         job = self._observed_job(observations, controls, initial, lengths, options, has_time=True)
         job = job.wanting("mean", "covariance") if options.get("covariance", True) else job.wanting("mean")
-        outcome = self._run(job, options)
+        outcome = (self._run_parallel(job, options) if parallel else None) or self._run(job, options)
+        if RepeatedCall.suits(job, outcome, initial, options):
+            self.__dict__["_repeated_forward"] = RepeatedCall(self, job, outcome, initial is None)
         return self._result(job, outcome, outcome.results)
 
     def _smooth(
         self, observations: Any, controls: Any, initial: Belief | None, lengths: Any, options: Options
     ) -> FilterResult:
-        job = self._observed_job(observations, controls, initial, lengths, options, has_time=True).wanting(
-            "mean", "smoother"
-        )
+        parallel = options.pop("parallel", False)
+        job = self._observed_job(observations, controls, initial, lengths, options, has_time=True)
+        job = job.wanting("mean", "smoother")
+        if parallel and (scanned := self._run_parallel(job, options)):
+            kept = scanned.results.covariance if options.get("covariance", True) else None
+            return self._result(job, scanned, scanned.results._replace(covariance=kept))
         # Where the run cannot be looked at, a prediction that may be singular is not left to the covariance form.
         job = job.with_factors() if self._has_exact_motion and not job.plan.watched else job
         outcome = self._run(job, options)
         return self._result(job, outcome, smooth_backward(job, outcome, options.get("covariance", True), self.backend))
 
+    def _run_parallel(self, job: Job, options: Options) -> Outcome | None:
+        """`None` where the steps must run in turn after all, because there are none or the scan lost digits."""
+        if not self._is_linear:
+            raise ValueError("parallel=True needs a linear filter: a linearisation depends on the estimate before it")
+        job = for_parallel(job, self.square_root)
+        outcome = run_parallel(job) if job.arguments.layout.steps and job.arguments.layout.batch else None
+        return outcome and self._checked(job, outcome, options)
+
     def _step(self, belief: Belief | None, observations: Any, controls: Any, options: Options) -> FilterResult:
         job = self._observed_job(observations, controls, belief, None, options, has_time=False)
         outcome = self._run(job, options)
-        if outcome.repeat and belief is not None and not options and RepeatedStep.suits(job):
-            self.__dict__["_repeated_step"] = RepeatedStep(self, job, outcome)
+        if RepeatedCall.suits(job, outcome, belief, options):
+            self.__dict__["_repeated_step"] = RepeatedCall(self, job, outcome, belief is None)
         return self._result(job, outcome, None)
 
     def _correct(self, belief: Belief, observations: Any, options: Options) -> FilterResult:

@@ -18,7 +18,8 @@ from .._maths.beliefs import covariance_of
 from .._maths.linalg import is_finite
 from .._maths.maps import FunctionMap
 from .._maths.plan import Carry, Inputs, Model, Plan
-from .._maths.step import LARGEST_REDUCTION, FilterStep
+from .._maths.step import FilterStep
+from .._maths.watch import LARGEST_REDUCTION
 from .arguments import Arguments
 from .results import Gaussian, Prediction, with_factor
 

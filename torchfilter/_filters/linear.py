@@ -53,6 +53,7 @@ class KalmanFilter(Filter):
     transition: Tensor
     observation: Tensor
     control: Tensor | None
+    _is_linear = True
     _OVERRIDES = (*Filter._OVERRIDES, "transition", "control", *_OFFSETS)
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The short way through `step`, for a linear filter that is called again as it was last time."""
+"""The short way through `step` and `forward`, for a linear filter that is called again as it was last time."""
 
 from itertools import chain
 from typing import Any
@@ -13,16 +13,28 @@ from .results import FilterResult, Gaussian
 from .settings import FilterSettings
 
 _DATA = ("observations", "mean", "covariance", "controls")
+# Past this many numbers in the results, planning takes no share of a call worth saving.
+_MOST_RESULTS = 2**21
 
 
-class RepeatedStep:
+class RepeatedCall:
     """Compares the filter with a snapshot, which is cheaper than describing it again. Any doubt takes the full call."""
 
     @staticmethod
-    def suits(job: Job) -> bool:
-        return not job.plan.square_root and len(job.arguments.batch_shape) < 2
+    def suits(job: Job, outcome: Outcome, belief: Any, options: Any) -> bool:
+        if (
+            not outcome.repeat
+            or options
+            or job.plan.square_root
+            or job.inputs.active
+            or len(job.arguments.batch_shape) > 1
+        ):
+            return False
+        layout = job.arguments.layout
+        small = layout.batch * layout.steps * job.model.states.size**2 <= _MOST_RESULTS
+        return small and (belief is not None or job.inputs.controls is None)
 
-    def __init__(self, layer: FilterSettings, job: Job, outcome: Outcome) -> None:
+    def __init__(self, layer: FilterSettings, job: Job, outcome: Outcome, own_start: bool) -> None:
         assert outcome.repeat is not None
         self.backend, self.report, self.modules = layer.backend, layer.last_backend, dict(children_of(layer))
         parts: list[Any] = [
@@ -38,8 +50,14 @@ class RepeatedStep:
         # These are live views, which show any later change.
         self.hooks = [*GLOBAL_HOOKS, *(hooks for part in parts for hooks in hooks_of(part))]
         self.tensors = [tensors.values() for part in parts for tensors in tensors_of(part)]
-        matrices, (parameters, buffers) = [name for name in inputs if name not in _DATA], tensors_of(layer)
+        matrices, (parameters, buffers) = (
+            [name for name in inputs if name not in (_DATA[:1] if own_start else _DATA)],
+            tensors_of(layer),
+        )
+        matrices, self.own_start = ["initial_" * (name in _DATA) + name for name in matrices], own_start
         self.matrices = [(buffers if name in buffers else parameters, name) for name in matrices]
+        # An offset that is set later must be noticed.
+        self.absent = [(buffers, name) for name, tensor in buffers.items() if tensor is None]
         self.has_controls = "controls" in inputs
         self.repeat = outcome.repeat(len(inputs) - len(matrices))
 
@@ -50,18 +68,23 @@ class RepeatedStep:
     def __call__(self, layer: FilterSettings, belief: Any, observations: Any, controls: Any) -> FilterResult | None:
         if type(belief) is FilterResult:
             belief = belief.final
-        if type(belief) is not Gaussian or layer.backend != self.backend or (controls is not None) != self.has_controls:
+        if (
+            not (belief is None if self.own_start else type(belief) is Gaussian)
+            or layer.backend != self.backend
+            or (controls is not None) != self.has_controls
+        ):
             return None
         if children_of(layer) != self.modules or self.attributes != self.snapshot or any(self.hooks):
             return None
-        if layer.square_root or forbids_kernels():
+        if layer.square_root or forbids_kernels() or any(store.get(name, 0) is not None for store, name in self.absent):
             return None
         held = [*[store.get(name) for store, name in self.matrices], *chain(*self.tensors)]
-        data = (observations, *belief, controls) if self.has_controls else (observations, *belief)
+        data = (observations, *(belief or ()), controls) if self.has_controls else (observations, *(belief or ()))
         if torch.is_grad_enabled() and any(getattr(tensor, "requires_grad", False) for tensor in (*data, *held)):
             return None
         if (outputs := self.repeat(data, held)) is None:
             return None
         layer.__dict__["last_backend"] = self.report
-        mean, covariance, likelihood, innovation, weights = outputs
-        return FilterResult(mean, covariance, likelihood, innovation, weights, Gaussian(mean, covariance))
+        final = Gaussian(outputs[0], outputs[1])
+        mean, covariance, likelihood, innovation, weights = outputs[-5:]
+        return FilterResult(mean, covariance, likelihood, innovation, weights, final)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.factors import cholesky, lower_factor, semidefinite_root, smallest_variance, tangent_only
+from .._engine.factors import cholesky, lower_factor, semidefinite_root, tangent_only
 from .._engine.products import cholesky_solve, diagonal, identity, matmul, matvec, share_triangles, symmetrize
 from .._engine.tracing import iterate
 from .factored_measurement import FactoredMeasurement, IndependentMeasurement
@@ -16,6 +16,7 @@ from .linearizations import Linearized, Unscented
 from .manifolds import Frame
 from .measurement import Correction, Measurement
 from .plan import Carry, Results
+from .watch import Notes
 
 # The roundings of its own size that a sigma point's image is taken to carry.
 _IMAGE_ROUNDINGS = 32
@@ -64,17 +65,13 @@ class CovarianceBelief:
         self.frame, self.covariance = frame, frame.reduce(carry.covariance)
         self.for_smoother, self.watched = for_smoother, watched
         self.results = Results()
-        self.reductions: list[tuple[Tensor, Tensor]] = []
+        self.notes = Notes()
 
     def root(self) -> Tensor:
         factor = cholesky(self.covariance)
-        self._note_pivots(diagonal(self.covariance), factor)
-        return factor
-
-    def _note_pivots(self, variances: Tensor, factor: Tensor) -> None:
         if self.watched:
-            least = smallest_variance(factor.dtype) / torch.finfo(factor.dtype).eps
-            self.reductions.append((variances.abs() + least, diagonal(factor).square()))
+            self.notes = self.notes._replace(pivots=(*self.notes.pivots, (diagonal(self.covariance), diagonal(factor))))
+        return factor
 
     def predict(self, moved: Linearized, process_noise: Tensor, control_factor: Tensor | None) -> None:
         noise, prior = moved.frame.reduce(process_noise), self.covariance
@@ -84,7 +81,7 @@ class CovarianceBelief:
         self.covariance = share_triangles(moved.covariance(prior, noise))
         if self.for_smoother:
             # The last state given this one is an update too, with the transition as the observation.
-            matrix = moved.matrix()
+            matrix = moved.matrix(at_full_rank=True)
             cross = matmul(matrix, prior).mT
             gain = cholesky_solve(self.root(), cross.mT).mT
             conditional = joseph(prior, gain, matrix, cross, noise)
@@ -99,20 +96,17 @@ class CovarianceBelief:
         return seen.frame.embed(symmetrize(seen.covariance(self.covariance, noise if error is None else noise + error)))
 
     def measure(self, reading: Reading) -> Measurement:
-        matrix, error = reading.rows(reading.seen.matrix()), reading.seen.error()
+        matrix, error = reading.rows(reading.seen.matrix(at_full_rank=True)), reading.seen.error()
         error = error if error is None or reading.observed is None else zero_unless(error, reading.observed)
         noise = reading.observed_noise()
-        measurement = Measurement(self.covariance, matrix, reading.innovation, noise, error, reading.centre_offset)
-        if self.watched:
-            uncancelled = matvec(matrix.square(), diagonal(self.covariance))
-            self._note_pivots(
-                uncancelled + diagonal(measurement.innovation_covariance).abs(), measurement.innovation_factor
-            )
-        return measurement
+        return Measurement(self.covariance, matrix, reading.innovation, noise, error, reading.centre_offset)
 
     def update(self, measurement: Measurement, correction: Correction) -> None:
         if self.watched:
-            self.reductions.append((diagonal(self.covariance), diagonal(correction.covariance)))
+            # Only an unscented Ω can make S negative, which its factor would not show.
+            spread = None if measurement.linearization_error is None else diagonal(measurement.innovation_covariance)
+            variances = diagonal(self.covariance), diagonal(correction.covariance)
+            self.notes = Notes(self.notes.pivots, *variances, measurement.matrix, spread)
         self.frame, self.covariance = self.frame.moved_by(correction.shift), correction.covariance
 
     def carry(self, updated: bool) -> Carry:
@@ -132,7 +126,7 @@ class FactoredBelief:
         self.factor = carry.factor if frame.basis is None else lower_factor(frame.reduce_factor(carry.factor))
         self.for_smoother, self.results = for_smoother, Results()
         self.link: Link | None = None
-        self.reductions: list[tuple[Tensor, Tensor]] = []
+        self.notes = Notes()
         # For each entry, the spread that went into it, whether or not that cancelled.
         self.scale = row_norms(self.factor)
 

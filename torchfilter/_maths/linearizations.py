@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_positive
-from .._engine.products import matmul, outer
+from .._engine.products import matmul, outer, solve_transposed
 from .._engine.tracing import value_and_jacobian
 from .linalg import pseudo_solve, sandwich
 from .manifolds import Frame, Manifold
@@ -25,7 +25,8 @@ class Linearized:
     def __init__(self, frame: Frame, matrix: Tensor) -> None:
         self.frame, self._matrix = frame, matrix
 
-    def matrix(self) -> Tensor:
+    def matrix(self, at_full_rank: bool = False) -> Tensor:
+        """`at_full_rank` promises that the belief's factor has no column of zeros."""
         return self._matrix
 
     def along(self, directions: Tensor) -> Tensor:
@@ -140,7 +141,9 @@ class Unscented(Linearized):
         images = self.function(points.transpose(0, 1)).transpose(0, 1)
         return images if self.target._flat else self.target.project(images)
 
-    def matrix(self) -> Tensor:
+    def matrix(self, at_full_rank: bool = False) -> Tensor:
+        if at_full_rank:
+            return solve_transposed(self.factor, self.slopes).mT
         return pseudo_solve(self.factor, self.slopes, transposed=True).mT
 
     def along(self, directions: Tensor) -> Tensor:

@@ -26,10 +26,9 @@ from .linalg import (
 from .manifolds import Frame, Manifold
 from .plan import Carry, Inputs, Model, Plan, Results
 from .unknown import spend_readings
+from .watch import Notes, alarm, coarseness, strain
 
 Belief = CovarianceBelief | FactoredBelief
-# The covariance form is trusted while no variance is this many times smaller than one whose rounding it inherits.
-LARGEST_REDUCTION = {torch.float32: 1e4, torch.float64: 1e8}
 
 
 class Evidence(NamedTuple):
@@ -46,7 +45,7 @@ class Evidence(NamedTuple):
 class Outputs(NamedTuple):
     results: Results
     evidence: Evidence | None
-    reductions: tuple[tuple[Tensor, Tensor], ...]
+    notes: Notes
 
 
 class FilterStep(Recurrence):
@@ -148,12 +147,14 @@ class FilterStep(Recurrence):
         if inputs.active is not None:
             updated = hold_unless(inputs.active, updated, carry)
         chained = "smoother" in wanted and belief.results.previous is None
-        results = Results(*[own if other is None else other for own, other in zip(results, belief.results)])._replace(
+        if "smoother" in wanted:
+            results = Results(*[own if link is None else link for own, link in zip(results, belief.results)])
+        results = results._replace(
             mean=updated.mean if "mean" in wanted else None,
             covariance=covariance_of(updated) if "covariance" in wanted else None,
             readout=side_by_side(updated.factor, updated.unknown) if chained else None,
         )
-        return updated, Outputs(results, evidence, tuple(belief.reductions))
+        return updated, Outputs(results, evidence, belief.notes)
 
     def _predict(self, belief: Belief, inputs: Any) -> Tensor | None:
         """Returns the last mean, moved through the transition, where that is not the prediction."""
@@ -230,12 +231,9 @@ class FilterStep(Recurrence):
         return difference if observed is None else torch.where(inputs.observed_tangent, difference, 0.0)
 
     def finish(self, outputs: Outputs, inputs: Any) -> Any:
-        results, evidence, reductions = outputs
-        if reductions:
-            limit = LARGEST_REDUCTION[self.dtype]
-            results = results._replace(
-                strained=_alarm([large > limit * small for large, small in reductions], inputs, self.dtype)
-            )
+        results, evidence, notes = outputs
+        if excesses := strain(notes, None if evidence is None else evidence.factor):
+            results = results._replace(strained=alarm(excesses, inputs.active))
         if evidence is None:
             return results
         innovation, counted = evidence.innovation, evidence.counted
@@ -252,22 +250,13 @@ class FilterStep(Recurrence):
         else:
             log_likelihood = gaussian_log_density(evidence.factor, innovation, count)
         if results.expected is not None and evidence.factor is not None:
-            rough = results.expected.abs() * (2 * torch.finfo(self.dtype).eps) > evidence.factor.abs().sum(-1)
-            coarse = _alarm([rough if counted is None else rough & counted], inputs, self.dtype)
+            expected = results.expected if counted is None else torch.where(counted, results.expected, 0.0)
+            coarse = alarm([coarseness(expected, evidence.factor)], inputs.active)
             results = results._replace(expected=None, coarse=coarse)
         return results._replace(
             log_likelihood=log_likelihood if evidence.log_density is None else log_likelihood + evidence.log_density,
             weights=self.model.observations._ambient_weights(weights),
         )
-
-
-def _alarm(conditions: list[Tensor], inputs: Any, dtype: torch.dtype) -> Tensor:
-    """Infinite at the steps where any holds, so that the test for a finite run finds it too."""
-    raised = conditions[0].any(-1)
-    for condition in conditions[1:]:
-        raised = raised | condition.any(-1)
-    raised = raised if inputs.active is None else raised & inputs.active[..., 0]
-    return torch.zeros_like(raised, dtype=dtype).masked_fill(raised, math.inf)
 
 
 def is_tangent_covariance(manifold: Manifold, mean: Tensor, covariance: Tensor) -> Tensor:

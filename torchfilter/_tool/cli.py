@@ -45,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--delimiter", help="one character, or tab (default: detected)")
     add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, a point or a comma (default: detected)")
     add("--date-order", choices=("dmy", "mdy"), help="how to read a date such as 01/02/2025")
+    commands.add_parser("doctor", help="print the versions, and check and time each back end")
     for name, description in _TRAINING.items():
         commands.add_parser(name, help=description)
     return parser
@@ -60,6 +61,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             run(arguments)
         else:
             options = _parser().parse_args(arguments)
+            if options.command == "doctor":
+                from .doctor import doctor
+
+                return 0 if doctor() else 1
             from .denoising.command import denoise
 
             denoise(options)

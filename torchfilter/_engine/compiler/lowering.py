@@ -117,13 +117,17 @@ class Lowering(Watcher):
             places = self._rearrange(func, INDEXING.get(name), args, kwargs)
             result = func(*args, **kwargs)
         else:
-            constant = name in FACTORIES or all(map(self._is_constant, leaves((args, kwargs))))
+            known = None
+            if name not in FACTORIES and all(map(self._is_constant, leaves((args, kwargs)))):
+                values, options = map_tree(self._values, (args, kwargs))
+                known = func(*values, **options)
             result = func(*args, **kwargs)
             if "empty" in name:
-                result.zero_()
-            places = (
-                self._constants(result) if constant or not result.numel() else self._derived(name, args, kwargs, result)
-            )
+                known = result.zero_()
+            elif name in FACTORIES or not result.numel():
+                known = result
+            with np.errstate(all="ignore"):
+                places = self._derived(name, args, kwargs, result) if known is None else self._constants(known)
             places = torch.tensor(places.reshape(result.shape), device="cpu")
         if in_place:
             self._shadow(result).copy_(places)
@@ -137,7 +141,7 @@ class Lowering(Watcher):
             if position != index_position:
                 shadows[position] = map_tree(self._shadow, argument)
             elif all(map(self._is_constant, leaves(argument))):
-                shadows[position] = map_tree(Tensor.cpu, argument)
+                shadows[position] = map_tree(lambda index: self._values(index).cpu(), argument)
             else:
                 raise Unfusable("the model indexes by values that depend on its data")
         if "index_put" in func.__name__ and (kwargs.get("accumulate") or any(args[3:4])):
@@ -148,7 +152,7 @@ class Lowering(Watcher):
         if result.dtype not in (torch.bool, torch.float32, self.dtype) and name != "detach":
             raise Unfusable(f"the model computes in {result.dtype} during a {self.dtype} call")
         if name == "where" and self._is_constant(args[0]) and args[1].dtype == args[2].dtype:
-            return np.where(args[0].cpu().numpy(), self.places(args[1]), self.places(args[2]))
+            return np.where(self._values(args[0]).cpu().numpy(), self.places(args[1]), self.places(args[2]))
         return self.compute(name, args, kwargs, result)
 
     def compute(self, name: str, args: Any, kwargs: Any, result: Tensor) -> np.ndarray:
@@ -190,6 +194,12 @@ class Lowering(Watcher):
     def _constants(self, tensor: Tensor) -> np.ndarray:
         numbers, which = np.unique(tensor.detach().cpu().double().numpy(), return_inverse=True)
         return self._places_of([self.graph.constant(number) for number in numbers])[which].reshape(tensor.shape)
+
+    def _values(self, tensor: Tensor) -> Tensor:
+        """Those of a constant. The tensor itself may hold others: zero times the example's NaN is the constant zero."""
+        numbers, which = np.unique(self.places(tensor) // NODE_UNIT, return_inverse=True)
+        values = np.array([self.graph.nodes[number].value for number in numbers])[which].reshape(tensor.shape)
+        return torch.tensor(values, device=tensor.device).to(tensor.dtype)
 
     def _shadow(self, tensor: Tensor) -> Tensor:
         if id(tensor) not in self._shadows:

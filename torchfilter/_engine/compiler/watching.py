@@ -18,6 +18,7 @@ from .decompositions import REWRITTEN
 from .operations import SUPPORTED
 
 Result = TypeVar("Result")
+_CPU = torch.device("cpu")
 
 
 @cache
@@ -51,10 +52,14 @@ class Watcher(DispatchMode):
     def handle(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         raise NotImplementedError
 
+    def functions(self) -> TorchFunctionMode:
+        """What sees the public functions, before they reach the dispatcher."""
+        return _Rewrite()
+
     def watch(self, function: Callable[[], Result]) -> Result:
         tracer: Any = self
         try:
-            with torch.enable_grad(), traced_by(tracer), _Rewrite(), self:
+            with torch.enable_grad(), traced_by(tracer), self.functions(), self:
                 return function()
         except Exception as error:
             raise Unfusable(f"tracing the model raised {error!r}", model_failed=True) from error
@@ -77,9 +82,11 @@ class Fingerprint(Watcher):
         self._places = {id(tensor): place for place, tensor in enumerate(known)}
         self._foreign_storage = {storage_of(tensor) for tensor in known}
 
+    def functions(self) -> TorchFunctionMode:
+        return _RefuseEscapes()
+
     def take(self, function: Callable[[], Any]) -> str:
-        with _RefuseEscapes():
-            result = self.watch(function)
+        result = self.watch(function)
         self.record.append(self._refer(leaves(result)))
         return repr(self.record)
 
@@ -112,7 +119,9 @@ class Fingerprint(Watcher):
         self._tensors.append(tensor)
 
     def _refer(self, argument: Any) -> Any:
-        if isinstance(argument, tuple | list):
+        if (place := self._places.get(id(argument))) is not None:
+            return (place,)
+        if isinstance(argument, (tuple, list)):
             return [self._refer(item) for item in argument]
         if not isinstance(argument, Tensor):
             return argument
@@ -127,7 +136,7 @@ class Fingerprint(Watcher):
 
 
 def check_plain(tensor: Tensor, device: torch.device) -> None:
-    if tensor.device != device and not (tensor.is_cpu and tensor.ndim == 0):
+    if not (tensor.is_cpu and (device == _CPU or tensor.ndim == 0)) and tensor.device != device:
         raise Unfusable(f"the call is on {device}, and a tensor is on {tensor.device}")
     if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.layout != torch.strided or tensor.is_complex():
         raise Unfusable("a tensor is sparse, complex or of a subclass")
@@ -158,7 +167,7 @@ class _RefuseEscapes(TorchFunctionMode):
             raise Unfusable(f"the model uses autograd itself ({name})")
         if name in self._READS or (name in self._CONSTRUCTORS and _lists_tensors(*args, *(kwargs or {}).values())):
             raise Unfusable(f"the model reads a tensor's value in Python ({name}), as a branch on data does")
-        return func(*args, **(kwargs or {}))
+        return REWRITTEN.get(func, func)(*args, **(kwargs or {}))
 
 
 def _lists_tensors(*arguments: Any) -> bool:

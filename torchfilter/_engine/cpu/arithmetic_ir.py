@@ -9,7 +9,7 @@ import numpy as np
 
 from ..compiler.graph import LIBRARY_FUNCTIONS, MASKS
 from ..compiler.program import Program
-from .functions_ir import INLINE_FUNCTIONS
+from .functions_ir import INLINE_FUNCTIONS, inline
 from .machine import Vector, vector_math_symbol
 
 _ARITHMETIC = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract", "div": "fdiv"}
@@ -134,7 +134,7 @@ class Body:
         if opcode := _ARITHMETIC.get(operation) or _COMPARISONS.get(operation):
             return self.emit(f"{opcode} {packed} {first}, {names[1]}")
         if operation in INLINE_FUNCTIONS and not self.vector.double:
-            return INLINE_FUNCTIONS[operation](self, first)
+            return inline(self, operation, first)
         if operation in LIBRARY_FUNCTIONS:
             return self._library_call(operation, names)
         if operation in _INTRINSICS:
