@@ -40,9 +40,12 @@ docs: .venv/.dev
 
 bench: .venv/.bench
 	$(BIN)/python -m experiments.benchmark
+	$(BIN)/python -m experiments.benchmark.operations
+	$(BIN)/python -m experiments.benchmark.particles
 
 experiments: .venv/.experiments
 	@test -d '$(DATA)' || { echo 'name the folder of recordings: make experiments DATA=...'; exit 1; }
-	for name in lockout rotation growth sphere disc; do $(BIN)/python -m experiments.$$name || exit; done
-	for pair in denoise:uwb uwb:uwb gnss:gnss tilt:imu motions:motions; do \
+	for name in lockout rotation growth sphere disc tracker everyday; do $(BIN)/python -m experiments.$$name || exit; done
+	for pair in denoise:uwb uwb:uwb gnss:gnss tilt:imu motions:motions \
+		attitude:attitude navigation:attitude modes:uwb learned:uwb; do \
 		$(BIN)/python -m experiments.$${pair%:*} --data '$(DATA)'/$${pair#*:} || exit; done

@@ -1,12 +1,13 @@
 """The growth model `x' = x/2 + 25x/(1 + x²) + 8 cos(1.2k)`, `y = x²/20`, with impulsive noise."""
 
+import math
 from pathlib import Path
 
 import pandas as pd
 import torch
 from pytorch_lightning import seed_everything
 
-from torchfilter import Gaussian, GaussianUpdate, SigmaPoints, UnscentedKalmanFilter, UpdateRule
+from torchfilter import Gaussian, GaussianUpdate, ParticleFilter, SigmaPoints, UnscentedKalmanFilter, UpdateRule
 
 from .common import launch, panels, report
 from .impulsive import Runs, squared_errors, tuned_line_up, with_impulses
@@ -19,6 +20,19 @@ def grow(x: torch.Tensor, k: torch.Tensor) -> torch.Tensor:
 def growth_filter(rule: UpdateRule, noise: float = 1.0) -> UnscentedKalmanFilter:
     options = {"initial": Gaussian([0.1], 1.0), "sigma_points": SigmaPoints(1.0, 2.0, 2.0), "update": rule}
     return UnscentedKalmanFilter(grow, lambda x: x**2 / 20, 1.0, noise, **options)
+
+
+def particle_filter(share: float, variance: float) -> ParticleFilter:
+    """It is told the true noise: a mixture that no Gaussian filter can be told."""
+
+    def log_likelihood(x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        parts = [(1 - share, 1.0), (share, 1.0 + variance)]
+        densities = [
+            torch.distributions.Normal(x**2 / 20, spread**0.5).log_prob(y) + math.log(p) for p, spread in parts
+        ]
+        return torch.logaddexp(*densities)
+
+    return ParticleFilter(grow, None, 1.0, None, initial=Gaussian([0.1], 1.0), log_likelihood=log_likelihood)
 
 
 def draw(runs: int, steps: int, share: float, variance: float) -> Runs:
@@ -45,10 +59,15 @@ def main(
         f"{name}, tuned": layer
         for name, layer in tuned_line_up(growth_filter, train, widths, noises, 3.0, epochs).items()
     }
+    layers["particles, nominal noises"] = ParticleFilter(
+        grow, lambda x: x**2 / 20, 1.0, 1.0, initial=Gaussian([0.1], 1.0)
+    )
+    layers["particles, true mixture"] = particle_filter(impulse_share, impulse_variance)
     errors = {name: squared_errors(layer, test).mean((1, 2)).sqrt() for name, layer in layers.items()}
     rows = {name: [float(error.square().mean().sqrt()), float(error.std())] for name, error in errors.items()}
     figure, axis = panels()
-    axis.boxplot([*errors.values()], tick_labels=[*errors], orientation="horizontal")
+    axis.boxplot([*errors.values()], orientation="horizontal")
+    axis.set_yticklabels(errors)
     axis.set(xlabel="RMSE of a run")
     axis.invert_yaxis()
     report(output, "growth", figure, pd.DataFrame(rows, index=["RMSE", "std over runs"]).T.rename_axis("growth model"))

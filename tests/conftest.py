@@ -23,6 +23,7 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["TORCHFILTER_CACHE"] = folder.name
     os.environ["OMP_NUM_THREADS"] = "1"
+    os.environ["MPLBACKEND"] = "Agg"
 
 
 @pytest.fixture(autouse=True)

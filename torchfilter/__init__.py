@@ -5,21 +5,31 @@ Training is in `torchfilter.training` and metrics are in `torchfilter.metrics`, 
 
 from . import _old_names  # noqa: F401
 from ._filters.base import Filter
+from ._filters.fitting.fit import FitReport, fit
+from ._filters.imm import IMM, IMMResult, Mixture
 from ._filters.linear import MCKF, KalmanFilter
 from ._filters.nonlinear import MCUKF, ExtendedKalmanFilter, RiemannianUKF, UnscentedKalmanFilter
+from ._filters.particle import ParticleFilter, Particles
 from ._filters.results import BackendReport, FilterResult, Forecast, Gaussian, Prediction, Simulation
 from ._maths.covariance import Covariance
 from ._maths.linearizations import SigmaPoints
-from ._maths.manifolds import Euclidean, Manifold, Product, Sphere
+from ._maths.manifolds import SE3, SO3, Euclidean, Manifold, Product, Sphere
 from ._maths.measurement import Correction, Measurement
 from ._maths.svm import MulticlassSVMLoss, l1_penalty, l2_penalty, multiclass_svm_loss
 from ._maths.updates import FixedPointCorrentropy, GaussianUpdate, OneStepCorrentropy, UpdateRule
+from ._models.attitude import AttitudeFilter, AttitudeResult
 from ._models.motion import ConstantAcceleration, ConstantVelocity, MotionModel, RandomWalk
 from ._models.tilt import TiltFilter
+from ._tool.plotting import plot
 
 __all__ = [
+    "IMM",
     "MCKF",
     "MCUKF",
+    "SE3",
+    "SO3",
+    "AttitudeFilter",
+    "AttitudeResult",
     "BackendReport",
     "ConstantAcceleration",
     "ConstantVelocity",
@@ -29,16 +39,21 @@ __all__ = [
     "ExtendedKalmanFilter",
     "Filter",
     "FilterResult",
+    "FitReport",
     "FixedPointCorrentropy",
     "Forecast",
     "Gaussian",
     "GaussianUpdate",
+    "IMMResult",
     "KalmanFilter",
     "Manifold",
     "Measurement",
+    "Mixture",
     "MotionModel",
     "MulticlassSVMLoss",
     "OneStepCorrentropy",
+    "ParticleFilter",
+    "Particles",
     "Prediction",
     "Product",
     "RandomWalk",
@@ -49,7 +64,9 @@ __all__ = [
     "TiltFilter",
     "UnscentedKalmanFilter",
     "UpdateRule",
+    "fit",
     "l1_penalty",
     "l2_penalty",
     "multiclass_svm_loss",
+    "plot",
 ]

@@ -37,6 +37,8 @@ MANIFOLDS = [
     tf.Sphere(3),
     tf.Sphere(7),
     tf.Product(tf.Sphere(3), tf.Euclidean(2, [0])),
+    tf.SO3(),
+    tf.SE3(),
     Diagonal(),
 ]
 pytestmark = pytest.mark.parametrize(

@@ -43,13 +43,21 @@ class Job(NamedTuple):
 
 
 def run_job(job: Job, backend: str) -> Outcome:
-    if job.plan.square_root:
-        _warn_of_sigma_points(job.model)
-    outcome = scan(job.step(), job.inputs, job.arguments.layout, backend)
-    if outcome.finite or not job.plan.watched:
+    def run(square_root: bool) -> Outcome:
+        if square_root:
+            _warn_of_sigma_points(job.model)
+        return scan((job.with_factors() if square_root else job).step(), job.inputs, job.arguments.layout, backend)
+
+    return watch_over(run, job.plan.square_root, job.plan.watched)
+
+
+def watch_over(run: Callable[[bool], Outcome], square_root: bool, watched: bool) -> Outcome:
+    """`run` takes whether to carry factors."""
+    outcome = run(square_root)
+    if outcome.finite or not watched:
         return outcome
     if outcome.results.strained is not None and outcome.results.strained.any():
-        outcome = run_job(job.with_factors(), backend)
+        outcome = watch_over(run, True, watched)
         reason = f"{outcome.report.reason}; it ran again as with square_root=True, because the covariance lost digits"
         return outcome._replace(report=outcome.report._replace(reason=reason), repeat=None)
     if outcome.results.coarse is not None and outcome.results.coarse.any():

@@ -9,15 +9,17 @@ from .._maths.linearizations import SigmaPoints
 from .._maths.manifolds import Euclidean, Manifold
 from .._maths.maps import FunctionMap
 from .._maths.updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
-from .assembly import Options
+from .assembly import Assembly, Options
 from .base import Filter
 from .settings import Choices, Initial
 
 Function = Callable[..., Tensor]
 
 
-class _NonlinearFilter(Filter):
-    _OVERRIDES = (*Filter._OVERRIDES, "context")
+class FunctionModel(Assembly):
+    """What is held by every filter whose model is a pair of functions."""
+
+    _OVERRIDES = (*Assembly._OVERRIDES, "context")
 
     def __init__(
         self,
@@ -93,7 +95,7 @@ def _as_manifold(name: str, space: Manifold | tuple[int, ...], size: int | None)
         raise ValueError(f"{name}: {error}") from None
 
 
-class ExtendedKalmanFilter(_NonlinearFilter):
+class ExtendedKalmanFilter(FunctionModel, Filter):
     """The filter for `x' = f(x, u) + N(0, Q)` and `y = h(x, context) + N(0, R)`, linearised by Jacobians.
 
     Args:
@@ -157,7 +159,7 @@ class ExtendedKalmanFilter(_NonlinearFilter):
         return FunctionMap(name, function, target, jacobian=getattr(self, f"{name}_jacobian"))
 
 
-class _UnscentedFilter(_NonlinearFilter):
+class _UnscentedFilter(FunctionModel, Filter):
     _is_unscented = True
 
     def _set_sigma_points(self, sigma_points: SigmaPoints | None, linearization_error: bool) -> None:

@@ -21,7 +21,7 @@ def is_own(part: Any) -> bool:
 
 def manifold_settings(manifold: Manifold) -> Hashable | None:
     """All that a manifold of the library's own depends on; `None` for a user's."""
-    if type(manifold) is Product:
+    if isinstance(manifold, Product) and is_own(manifold):
         factors = tuple(map(manifold_settings, manifold.manifolds))
         return None if None in factors else factors
     return (repr(manifold), manifold.safe_radius) if is_own(manifold) else None

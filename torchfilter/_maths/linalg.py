@@ -41,9 +41,12 @@ def gaussian_log_density(factor: Tensor, vector: Tensor, count: Tensor | int) ->
 
 def student_log_density(factor: Tensor, vector: Tensor, count: Tensor | int, freedom: float) -> Tensor:
     """As `gaussian_log_density`, with Student's t for each whitened entry, so one outlier hides no other entry."""
+    return student_tails(whiten(factor, vector), count, freedom) - half_log_determinant(factor)
+
+
+def student_tails(whitened: Tensor, count: Tensor | int, freedom: float) -> Tensor:
     constant = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2) - 0.5 * math.log(freedom * math.pi)
-    tails = (whiten(factor, vector).square() / freedom).log1p().sum(-1)
-    return count * constant - (freedom + 1) / 2 * tails - half_log_determinant(factor)
+    return count * constant - (freedom + 1) / 2 * (whitened.square() / freedom).log1p().sum(-1)
 
 
 def is_finite(tensor: Tensor) -> Tensor:

@@ -15,8 +15,8 @@ from .._filters.results import BackendReport, FilterResult, Gaussian
 from .._maths.covariance import Covariance
 from .._maths.linalg import is_finite
 from .._maths.manifolds import Euclidean, Product, Sphere
+from .units import GRAVITY, warn_of_units
 
-_GRAVITY = 9.81
 _SPHERE = Sphere(3)
 # For "up", the velocity and the gyro bias: the variance gained in a second, and the variance at the start.
 _DIFFUSION = (2.7e-6, 1.2e-4, 2.1e-9)
@@ -60,7 +60,7 @@ class _Strapdown(nn.Module):
         up = rotated(up)
         # A sample is the average over its step, so the force acts halfway through the turn.
         force = force + 0.5 * torch.linalg.cross(turn, force)
-        return torch.cat([up, rotated(velocity) + (force - _GRAVITY * up) * self.dt, bias], -1)
+        return torch.cat([up, rotated(velocity) + (force - GRAVITY * up) * self.dt, bias], -1)
 
 
 def _velocity(state: Tensor) -> Tensor:
@@ -140,6 +140,7 @@ class TiltFilter(nn.Module):
                 and not math.isfinite(samples.detach().float().sum())
             ):
                 raise ValueError(f"{name} must be finite; fill its gaps, or pass lengths if they are padding")
+        warn_of_units(sensors["gyroscope"], sensors["accelerometer"], self.dt, options.get("lengths"))
         controls = torch.cat(list(sensors.values()), -1)
         controls = controls.to(torch.promote_types(controls.dtype, torch.float32))
         if options.get("initial") is None:

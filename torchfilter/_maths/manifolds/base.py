@@ -61,6 +61,10 @@ class Manifold(ABC):
         moved = self.transport(x.unsqueeze(-2), y.unsqueeze(-2), basis.mT).mT
         return symmetrize(sandwich(moved @ basis.mT, covariance))
 
+    def tangent_covariance(self, x: Tensor, covariance: Tensor) -> Tensor:
+        """A `[..., size, size]` covariance at `x`, as `[..., dimension, dimension]` in terms of `basis(x)`."""
+        return symmetrize(sandwich(self.basis(x).mT, covariance))
+
     def mean(self, points: Tensor, weights: Tensor | None = None) -> Tensor:
         """The Fréchet mean of `[..., count, size]` points, with `[..., count]` weights that need not sum to one."""
         if points.ndim < 2 or points.shape[-1] != self.size or points.shape[-2] == 0:

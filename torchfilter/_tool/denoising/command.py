@@ -14,10 +14,11 @@ from tqdm import tqdm
 from ..._checks import check_count
 from ..._files import ReadOptions, Recording, atomic_path, read_recording, write_with_columns
 from ..._files.table import plain_name
+from ..plotting import MOST_PANELS
 from .cleaning import OUTLIER_WEIGHT, Cleaned, clean_column
 from .learning import TRAINING_STEPS, check_learnable, learn_column
 from .model import ColumnModel, load_models, save_models
-from .plot import MOST_PANELS, plot_cleaned
+from .plot import plot_cleaned
 from .series import Series
 
 

@@ -1,0 +1,172 @@
+"""The IMM and the particle filter."""
+
+import numpy as np
+import pytest
+import torch
+from filterpy.kalman import IMMEstimator, KalmanFilter
+
+import torchfilter as tf
+from experiments.common import fit
+from tests.zoo import FILTERS, close, covariance, every_filter, gappy, value_and_gradients
+from torchfilter._maths.particles import systematic_ancestors
+from torchfilter.training import FilterModule, SequenceDataModule
+
+SWITCHING = [[0.9, 0.1], [0.3, 0.7]]
+
+
+@pytest.mark.parametrize("square_root", [False, True])
+def test_the_imm_agrees_with_filterpy(square_root, backend):
+    models = [
+        (0.6 * torch.randn(3, 3), torch.randn(2, 3), scale * covariance(3), covariance(2)) for scale in (0.1, 1, 5)
+    ]
+    switching, chances, y = torch.rand(3, 3).softmax(-1), [0.5, 0.2, 0.3], torch.randn(12, 2)
+    filters = [tf.KalmanFilter(*model, square_root=square_root) for model in models]
+    result, peers = (
+        tf.IMM(filters, switching, probabilities=chances, backend=backend)(y),
+        [KalmanFilter(3, 2) for _ in models],
+    )
+    for peer, model in zip(peers, models):
+        peer.F, peer.H, peer.Q, peer.R = (x.cpu().numpy() for x in model)
+    theirs = IMMEstimator(peers, chances, switching.cpu().numpy())
+    for step, reading in enumerate(y.cpu().numpy()):
+        theirs.predict()
+        before = theirs.cbar.copy()
+        theirs.update(reading)
+        ours = [x[step] for x in (result.mean, result.covariance, result.probabilities, result.log_likelihood)]
+        close(ours, [theirs.x[:, 0], theirs.P, theirs.mu, np.log(before @ theirs.likelihood)], 1e-8)
+
+
+@every_filter
+def test_modes_that_are_alike_are_the_plain_filter(make):
+    y, options = (
+        gappy(),
+        {"controls": torch.randn(3, 6, 1), "lengths": [6, 3, 5], "extras": ["innovation_covariance", "residual"]},
+    )
+    ours, plain = (
+        layer(y, degrees_of_freedom=4, **options)
+        for layer in (tf.IMM([make(), make()], SWITCHING, backend="torch"), make())
+    )
+    close([*ours[:5], ours.final[:2], *ours[7:]], [*plain[:5], tuple(plain.final), *plain[6:]])
+
+
+def test_mixed_kinds_fuse_stream_and_train():
+    layer, y, results = (
+        tf.IMM([FILTERS["MCKF one step"](), FILTERS["UKF"]()], SWITCHING, degrees_of_freedom=4),
+        gappy(),
+        [],
+    )
+    for layer.backend in ("torch", "fused"):
+        results.append(value_and_gradients(layer, y))
+    close(*results)
+    assert results[0][1][1].all()
+    whole, belief = results[0][0], layer(y[:, :3]).final
+    close(layer(y[:, 3:], initial=belief).mean, whole.mean[:, 3:])
+    for each in (layer.step(belief, y[:, 3]), layer.correct(layer.predict(belief), y[:, 3])):
+        close(
+            (each.mean, each.covariance, each.probabilities),
+            (whole.mean[:, 3], whole.covariance[:, 3], whole.probabilities[:, 3]),
+        )
+    before = layer.switching.detach()
+    fit(FilterModule(layer), SequenceDataModule({"observations": y}), 2)
+    assert not torch.allclose(layer.switching, before)
+
+
+@pytest.mark.parametrize("switching", [SWITCHING, [[1, 0], [0, 1]]])
+def test_a_mode_that_underflows_comes_back(switching, backend, float32):
+    modes = [tf.KalmanFilter([[0]], [[1]], 1e-4, 1e-2, transition_offset=[level]) for level in (0.0, 10.0)]
+    result, gradients = value_and_gradients(
+        tf.IMM(modes, switching, backend=backend), torch.tensor([0.0] * 3 + [10.0] * 5)[:, None]
+    )
+    assert result.probabilities[2, 1] == 0 and result.probabilities[-1, 1] == 1
+    assert all(gradient.isfinite().all() for gradient in gradients)
+
+
+def test_bad_mixtures_are_named():
+    with pytest.raises(ValueError, match=r"switching .* each row"):
+        tf.IMM([FILTERS["KF"]()] * 2, [[0.9, 0.3], [0.1, 0.7]])
+    with pytest.raises(ValueError, match="share one state"):
+        tf.IMM([FILTERS["KF"](), FILTERS["sphere"]()], SWITCHING)(gappy())
+
+
+def linear_pair(particles):
+    exact = FILTERS["KF"](control_noise=0.2)
+    F, H, B = exact.transition, exact.observation, exact.control
+    noises = exact.process_noise, exact.observation_noise
+    return tf.ParticleFilter(
+        lambda x, u: x @ F.T + u @ B.T, lambda x: x @ H.T, *noises, particles, control_noise=exact.control_noise
+    ), exact
+
+
+def test_particles_converge_to_the_kalman_filter_at_the_monte_carlo_rate():
+    controls, errors = torch.randn(1, 10, 1), []
+    y = linear_pair(1)[1].simulate(10, 1, controls).observations.expand(48, -1, -1).clone()
+    y[:, 2, 0] = y[:, 5] = torch.nan
+    for particles in (200, 3200):
+        with torch.no_grad():
+            ours, exact = (layer(y, controls) for layer in linear_pair(particles))
+        errors.append(torch.stack([(a - b).square().mean().sqrt() for a, b in zip(ours[:4], exact)]))
+    assert ((errors[0] / errors[1] - 4).abs() < 1.3).all() and errors[1].max() < 0.05
+
+
+def test_the_gradient_is_consistent_through_resampling():
+    (layer, exact), controls = linear_pair(2000), torch.randn(1, 12, 1)
+    layer.threshold, y = 1.0, 1.3 * exact.simulate(12, 1, controls).observations
+    parameters = list(exact.parameters())
+    ours = torch.autograd.grad(layer(y.expand(64, -1, -1), controls).log_likelihood.sum() / 64, parameters)
+    close(ours, torch.autograd.grad(exact(y, controls).log_likelihood.sum(), parameters), 0.06)
+
+
+def test_systematic_resampling_is_the_search_that_it_avoids():
+    weights, offsets = torch.rand(50, 30).pow(6) * (torch.rand(50, 30) > 0.3), torch.rand(50, 1)
+    weights = weights / weights.sum(-1, keepdim=True)
+    assert torch.equal(
+        systematic_ancestors(weights, offsets),
+        torch.searchsorted(weights.cumsum(-1), (torch.arange(30) + offsets) / 30),
+    )
+
+
+def test_a_generator_repeats_a_run_and_a_stream():
+    layer, y, u = linear_pair(50)[0], gappy(), torch.randn(3, 6, 1)
+    whole, generator, belief = (
+        layer(y, u, generator=torch.Generator().manual_seed(1)),
+        torch.Generator().manual_seed(1),
+        None,
+    )
+    for step in range(6):
+        belief = layer.correct(layer.predict(belief, u[:, step], generator=generator), y[:, step])
+    close(belief.final, whole.final)
+    short = layer(y, u, lengths=[6, 2, 6], generator=torch.Generator().manual_seed(1))
+    close((short.final.mean[1], short.log_likelihood[1, 2:]), (whole.mean[1, 1], 0))
+
+
+def uniform(state, y):
+    return torch.where((state - y).abs() < 1, -np.log(2), -torch.inf).to(state)
+
+
+@pytest.mark.parametrize("outlier", [1e3, 1e30])
+@pytest.mark.parametrize(
+    "sensor", [{"observation": lambda x: x, "observation_noise": 0.3}, {"log_likelihood": uniform}]
+)
+def test_a_reading_that_no_particle_explains_is_as_a_gap(outlier, sensor, float32):
+    layer, results = tf.ParticleFilter(lambda x: x, process_noise=[0.1], particles=200, **sensor), []
+    for reading in (torch.nan, outlier):
+        y = torch.tensor([[0.1], [reading], [0.3]])
+        result, gradients = value_and_gradients(layer, y, generator=torch.Generator().manual_seed(0))
+        assert all(x.isfinite().all() for x in (result.log_likelihood, *gradients))
+        results.append((result.mean, result.covariance, result.weights))
+    close(*results, 1e-6)
+
+
+@pytest.mark.parametrize("manifold", [tf.Sphere(3), tf.SO3()], ids=repr)
+def test_particles_on_a_manifold_follow_the_ukf_and_train(manifold):
+    options = {
+        "manifold": manifold,
+        "observation_manifold": manifold,
+        "initial": tf.Gaussian(torch.eye(manifold.size)[1], 0.02),
+    }
+    model = torch.nn.Identity(), torch.nn.Identity(), 0.01, 0.02
+    layer, unscented = tf.ParticleFilter(*model, 5000, **options), tf.RiemannianUKF(*model, **options)
+    y = unscented.simulate(5, 2).observations
+    close(layer(y)[:2], unscented(y)[:2], 0.03)
+    fit(FilterModule(layer), SequenceDataModule({"observations": y}), 1)
+    assert layer.process_noise.log_factor != 0

@@ -1,0 +1,96 @@
+import pickle
+
+import pytest
+import torch
+
+import torchfilter as tf
+from tests.zoo import close
+
+SO3, DT = tf.SO3(), 0.01
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def simulated(steps=3000, rest=300):
+    """A sensor that rests and then tumbles, with a biased gyroscope: the truth, and the three sensors."""
+    time = (torch.arange(steps) - rest).clamp(min=0)[:, None] * DT
+    rotations = SO3.compose(
+        SO3.project(torch.tensor([0.2, 0.9, 0.1, 0.3])),
+        SO3.from_rotation_vector((time * torch.tensor([0.5, 0.8, 1.3])).sin()),
+    )
+    back = SO3.inverse(rotations)
+    rates = SO3.to_rotation_vector(SO3.compose(back.roll(1, 0), rotations)) / DT
+    rates[0] = 0
+    sensors = (
+        rates + torch.tensor([0.01, -0.02, 0.005]),
+        *(SO3.apply(back, torch.tensor(v)) for v in ([0, 0, 9.81], [0, 20, -40.0])),
+    )
+    return rotations, [x + spread * torch.randn_like(x) for x, spread in zip(sensors, (0.003, 0.05, 0.5))]
+
+
+def degrees(result, truth):
+    return SO3.distance(result.mean[..., :4].double(), truth)[..., 200:].square().mean().sqrt().rad2deg()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_it_finds_the_attitude_and_the_bias(dtype):
+    truth, sensors = simulated()
+    layer, sensors = tf.AttitudeFilter(DT, backend="fused"), [x.to(dtype) for x in sensors]
+    result = layer(*sensors)
+    assert degrees(result, truth) < 0.7 and degrees(layer.smooth(*sensors), truth) < 0.7
+    close(result.mean[-1, 4:], [0.01, -0.02, 0.005], 2e-3)
+    close(layer(*sensors[:2], 1e-6 * sensors[2]).mean, result.mean, 1e-3)
+    assert (torch.linalg.eigvalsh(layer.manifold.tangent_covariance(result.mean, result.covariance)) > 0).all()
+
+
+@torch.no_grad()
+def test_a_magnet_never_touches_the_tilt_and_hardly_the_heading():
+    truth, (rates, forces, fields) = simulated()
+    disturbed = fields.clone()
+    disturbed[1500:2200] += SO3.apply(SO3.inverse(truth[1500:2200]), torch.tensor([25.0, 0, 10]))
+    layer = tf.AttitudeFilter(DT)
+    results = layer(rates, forces), layer(rates, forces, disturbed)
+    close(*(SO3.apply(SO3.inverse(each.mean[:, :4]), torch.eye(3)[2]) for each in results), 1e-10)
+    assert degrees(results[1], truth) < 1.5 and results[1].weights[1600:2200].max() < 0.05
+
+
+@torch.no_grad()
+def test_uneven_samples_and_a_slow_magnetometer_with_gaps():
+    truth, (rates, forces, fields) = simulated()
+    fields[torch.arange(3000) % 10 != 3] = fields[1000:1400] = torch.nan
+    kept = (torch.rand(3000) > 0.2).nonzero()[:, 0]
+    steps = kept.diff(prepend=kept[:1]) * DT
+    assert degrees(tf.AttitudeFilter(1.0)(rates[kept], forces[kept], fields[kept], time_steps=steps), truth[kept]) < 1.5
+
+
+def test_back_ends_lengths_streams_and_gradients_agree():
+    sensors = [torch.stack([x[290:], x[:20]]) for x in simulated(310)[1]]
+    sensors[0][1, 12:], results = torch.nan, []
+    for backend in ("fused", "torch"):
+        layer = pickle.loads(pickle.dumps(tf.AttitudeFilter(DT, backend=backend)))
+        result = layer(*sensors, lengths=[20, 12])
+        gradient = torch.autograd.grad(result.mean.sum() + result.covariance.sum(), layer.log_factor)
+        with torch.no_grad():
+            results.append((result, gradient, layer.smooth(*sensors, lengths=[20, 12])))
+    close(*results, 1e-7)
+    first = layer(*(x[1, :5] for x in sensors))
+    close(layer(*(x[1, 5:12] for x in sensors), initial=first).mean, result.mean[1, 5:12])
+
+
+@pytest.mark.parametrize("kind", [tf.TiltFilter, tf.AttitudeFilter])
+@torch.no_grad()
+def test_wrong_units_are_named(kind):
+    rates, forces, _ = simulated(1000)[1]
+    for sensor, readings in (("gyroscope", (rates.rad2deg(), forces)), ("accelerometer", (rates, forces / 9.81))):
+        with pytest.warns(RuntimeWarning, match=f"the {sensor}"):
+            kind(DT)(*readings)
+    kind(DT)(rates, forces)
+
+
+@torch.no_grad()
+def test_the_real_recordings(data):
+    pytest.importorskip("vqf")
+    from experiments import attitude
+
+    recordings = attitude.load(data / "attitude")[1]
+    result = tf.AttitudeFilter(attitude.DT)(*(recordings[name] for name in attitude.SENSORS))
+    assert attitude.degrees(result.mean[..., :4], recordings).mean() < 2.72

@@ -1,0 +1,265 @@
+"""One step of the attitude filter: two filters in series, so that the magnetometer can only ever turn the heading.
+
+The inertial one is an error-state EKF of a rotation with an arbitrary heading, a velocity and the gyroscope's bias. It
+observes that the velocity stays near zero, and the bias itself while the sensor rests. The magnetic one finds the angle
+about the vertical from that frame to north, and the magnetometer's delay.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._engine.products import dot, identity, outer, symmetrize
+from .._engine.recurrence import Description, Recurrence
+from .._maths.linalg import is_finite, sandwich
+from .._maths.manifolds import SO3, Euclidean, Frame, Product
+from .._maths.maps import FunctionMap, MatrixMap
+from .._maths.plan import Carry, Inputs, Model, Plan, Results
+from .._maths.step import FilterStep, hold_unless
+from .._maths.updates import GaussianUpdate
+from .units import GRAVITY
+
+ROTATIONS = SO3()
+INERTIAL, MAGNETIC, REPORTED = Product(ROTATIONS, Euclidean(6)), Euclidean(2, [0]), Product(ROTATIONS, Euclidean(3))
+_RULE = GaussianUpdate()
+# The variances at the start: of the tilt, the velocity and the bias; of the heading and the delay.
+_FIRST_TILT, _FIRST_VELOCITY, _FIRST_BIAS, _FIRST_HEADING, _FIRST_DELAY = 0.1**2, 1.0, 0.01**2, 1e3, 0.015**2
+# The sensor rests once it has stayed for this many seconds this near its running means, in rad/s and m/s², and turns
+# no faster than a bias could.
+_REST_SECONDS, _REST_RATE, _REST_FORCE, _LARGEST_BIAS, _MEAN_SECONDS = 1.5, 0.035, 0.5, 0.05, 0.5
+# The field is averaged over this long before it is compared with the earth's, and half trusted at this relative error.
+_FIELD_SECONDS, _SUSPECT_FIELD = 0.1, 0.05
+# A field that stays disturbed for about this long is taken for the earth's, at a new place.
+_NEW_FIELD_SECONDS = 120.0
+
+
+class Settings(NamedTuple):
+    """What is learned. Noises are spectral densities, and those `by_rate` grow with the squared rate of turn."""
+
+    gyroscope: Any
+    gyroscope_by_rate: Any
+    accelerometer: Any
+    bias: Any
+    velocity: Any
+    rest: Any
+    heading: Any
+    heading_by_rate: Any
+    magnetometer: Any
+    magnetometer_by_rate: Any
+    disturbance: Any
+    distrust_seconds: Any
+    field_seconds: Any
+
+
+class AttitudeState(NamedTuple):
+    """All that an `AttitudeFilter` carries from step to step. Pass it as `initial` to continue."""
+
+    inertial_mean: Any
+    inertial_covariance: Any
+    # Running means of both sensors, and how long they have been near them.
+    steady: Any
+    rested: Any
+    magnetic_mean: Any = None
+    magnetic_covariance: Any = None
+    # The field's horizontal and vertical parts: now, and the earth's.
+    field: Any = None
+    earth: Any = None
+    suspicion: Any = None
+    # The time since the last magnetic reading, and that for which there have been any.
+    waited: Any = None
+    age: Any = None
+
+
+class Readings(NamedTuple):
+    gyroscope: Any
+    accelerometer: Any
+    magnetometer: Any
+    dt: Any
+    settings: Any
+    active: Any = None
+    start: Any = None
+    # Smoothed rotations, to use in place of the inertial filter's.
+    rotations: Any = None
+
+
+def _strapdown(state: Tensor, control: Tensor) -> Tensor:
+    rotation, velocity, bias = state.split([4, 3, 3], -1)
+    rate, force, dt = control.split([3, 3, 1], -1)
+    turn = (rate - bias) * dt
+    # A sample is the average over its step, so the force acts halfway through the turn.
+    force = ROTATIONS.apply(rotation, force + 0.5 * torch.linalg.cross(turn, force))
+    velocity = velocity + torch.cat([force[..., :2], force[..., 2:] - GRAVITY], -1) * dt
+    return torch.cat([ROTATIONS.compose(rotation, ROTATIONS.from_rotation_vector(turn)), velocity, bias], -1)
+
+
+def _per_axis(*variances: Tensor) -> Tensor:
+    return torch.diag_embed(torch.cat([each.expand(-1, 3) for each in torch.broadcast_tensors(*variances)], -1))
+
+
+def _approach(mean: Tensor, value: Tensor, elapsed: Tensor, seconds: Any) -> Tensor:
+    return mean + (value - mean) * (elapsed / (elapsed + seconds))
+
+
+def _up(rotation: Tensor) -> Tensor:
+    """In the sensor's frame."""
+    return ROTATIONS.apply(ROTATIONS.inverse(rotation), identity(3, rotation)[2])
+
+
+def reported(inertial: Carry, magnetic: Carry | None) -> Carry:
+    """The attitude and the bias, `[batch, 7]`, with their ambient covariance if the inertial one is given."""
+    rotation, bias = inertial.mean[:, :4], inertial.mean[:, 7:]
+    if magnetic is not None:
+        half = 0.5 * magnetic.mean[:, :1]
+        rotation = ROTATIONS.compose(torch.cat([half.cos(), 0 * half, 0 * half, half.sin()], -1), rotation)
+    mean = torch.cat([rotation, bias], -1)
+    if inertial.covariance is None:
+        return Carry(mean)
+    kept = [0, 1, 2, 6, 7, 8]
+    covariance = Frame(INERTIAL, inertial.mean).reduce(inertial.covariance)[:, kept][:, :, kept]
+    if magnetic is not None and magnetic.covariance is not None:
+        # The uncertainty about the vertical is the magnetic filter's.
+        up = torch.nn.functional.pad(_up(rotation), (0, 3))
+        vertical = outer(up, up)
+        covariance = symmetrize(
+            sandwich(identity(6, up) - vertical, covariance, vertical * magnetic.covariance[:, :1, :1])
+        )
+    return Carry(mean, Frame(REPORTED, mean).embed(covariance))
+
+
+class AttitudeStep(Recurrence):
+    """For the smoother, `links` names the filter whose results it gives: `"inertial"` or `"magnetic"`."""
+
+    Carry, Results = AttitudeState, Results
+
+    def __init__(self, wants_covariance: bool, links: str | None, dtype: torch.dtype) -> None:
+        self.wants_covariance, self.links, self.dtype = wants_covariance, links, dtype
+        readings, angle, unused = Euclidean(6), Euclidean(1, [0]), (None, None)
+        models: dict[str, Any] = {
+            "inertial": (
+                FunctionMap("transition", _strapdown, INERTIAL),
+                FunctionMap("observation", lambda x: x[..., 4:], readings),
+                INERTIAL,
+                readings,
+            ),
+            "magnetic": (MatrixMap("transition", MAGNETIC), MatrixMap("observation", angle), MAGNETIC, angle),
+        }
+        self.filters = {
+            name: FilterStep(
+                Model._make((*parts, _RULE, *unused, None)), Plan(wanted=("smoother",) * (name == links)), dtype
+            )
+            for name, parts in models.items()
+        }
+
+    def describe(self) -> Description:
+        return Description(("attitude", self.wants_covariance, self.links), [])
+
+    def runs_no_user_code(self) -> bool:
+        # Its Jacobians need autograd as a user's would.
+        return False
+
+    def prepare(self, inputs: Readings, batch: int) -> tuple[Any, Any]:
+        rest = inputs._replace(start=None, active=None if inputs.active is None else inputs.active > 0)
+        if inputs.start.inertial_covariance is not None:
+            return AttitudeState(*(x if x is None else x[:, 0].expand(batch, *x.shape[2:]) for x in inputs.start)), rest
+        steady = inputs.start.steady[:, 0].expand(batch, -1)
+        zero = torch.zeros_like(steady[:, :1])
+        east, north, up = (steady[:, 3:] * dot(steady[:, 3:], steady[:, 3:]).clamp(min=1e-12).rsqrt()).split(1, -1)
+        # The shortest turn that takes the first force upward; or, from upside down, a half turn.
+        rotation = ROTATIONS.project(torch.cat([1 + up, torch.where(up < -0.999, 1.0, north), -east, zero], -1))
+        mean, vertical = torch.nn.functional.pad(rotation, (0, 6)), torch.nn.functional.pad(_up(rotation), (0, 6))
+        covariance = _per_axis(zero + _FIRST_TILT, zero + _FIRST_VELOCITY, zero + _FIRST_BIAS)
+        covariance = covariance - (0.999 * _FIRST_TILT) * outer(vertical, vertical)
+        first = AttitudeState(mean, Frame(INERTIAL, mean).embed(covariance), steady, zero)
+        if inputs.magnetometer is None:
+            return first, rest
+        pair, spread = zero.expand(-1, 2), torch.diag_embed(torch.cat([zero + _FIRST_HEADING, zero + _FIRST_DELAY], -1))
+        return AttitudeState(*first[:4], pair, spread, pair, pair, zero, zero, zero), rest
+
+    def step(self, carry: AttitudeState, inputs: Readings) -> tuple[Any, Any]:
+        settings, state = Settings(*inputs.settings.split(1, -1)), carry
+        results = Results()
+        if inputs.rotations is None:
+            state, results = self._inertial(state, inputs, settings)
+        if inputs.magnetometer is not None and self.links != "inertial":
+            state, results = self._magnetic(state, inputs, settings)
+        if inputs.active is not None:
+            state = hold_unless(inputs.active, state, carry)
+        if self.links:
+            return state, results._replace(innovation=None)
+        inertial = Carry(state.inertial_mean, state.inertial_covariance if self.wants_covariance else None)
+        magnetic = None if state.magnetic_mean is None else Carry(state.magnetic_mean, state.magnetic_covariance)
+        return state, Results(*reported(inertial, magnetic)[:2], weights=results.weights)
+
+    def _inertial(self, state: AttitudeState, inputs: Readings, settings: Settings) -> tuple[AttitudeState, Any]:
+        dt, both = inputs.dt, torch.cat([inputs.gyroscope, inputs.accelerometer], -1)
+        steady = _approach(state.steady, both, dt, _MEAN_SECONDS)
+        (rate, force), usual_rate = (both - steady).split(3, -1), steady[:, :3]
+        still = (dot(rate, rate) < _REST_RATE**2) & (dot(force, force) < _REST_FORCE**2)
+        rested = torch.where(still & (dot(usual_rate, usual_rate) < _LARGEST_BIAS**2), state.rested + dt, 0.0)
+        observed = torch.cat(
+            [(dt > 0).expand_as(usual_rate), ((rested > _REST_SECONDS) & (dt > 0)).expand_as(usual_rate)], -1
+        )
+        turning, period = dot(inputs.gyroscope, inputs.gyroscope), dt.clamp(min=1e-9)
+        given: Inputs = Inputs(
+            observations=torch.nn.functional.pad(usual_rate, (3, 0)),
+            controls=torch.cat([both, dt.expand(len(both), 1)], -1),
+            process_noise=_per_axis(
+                (settings.gyroscope + settings.gyroscope_by_rate * turning) * dt,
+                settings.accelerometer * dt,
+                settings.bias * dt,
+            ),
+            observation_noise=_per_axis(settings.velocity / period, settings.rest / period),
+            observed=observed,
+            observed_tangent=observed,
+        )
+        belief, outputs = self.filters["inertial"].step(Carry(state.inertial_mean, state.inertial_covariance), given)
+        return AttitudeState(belief.mean, belief.covariance, steady, rested, *state[4:]), outputs.results
+
+    def _magnetic(self, state: AttitudeState, inputs: Readings, settings: Settings) -> tuple[AttitudeState, Any]:
+        rotation = state.inertial_mean[:, :4] if inputs.rotations is None else inputs.rotations
+        reading = torch.where(is_finite(inputs.magnetometer).all(-1, keepdim=True), inputs.magnetometer, 0.0)
+        # A sensor that has nothing to say often says zero.
+        seen = (reading != 0).any(-1, keepdim=True) & (state.waited + inputs.dt > 0)
+        seen = seen if inputs.active is None else seen & inputs.active
+        reading, rate = torch.where(seen, reading, identity(3, reading)[1]), inputs.gyroscope
+        elapsed, turning, delay = (
+            (state.waited + inputs.dt).clamp(min=1e-9),
+            dot(rate, rate),
+            state.magnetic_mean[:, 1:],
+        )
+        world = ROTATIONS.apply(
+            rotation, ROTATIONS.apply(ROTATIONS.from_rotation_vector(-delay.detach() * rate), reading)
+        )
+        # A vertical field has no heading: it is given a horizontal part too small to be trusted.
+        east, north, up = world.split(1, -1)
+        north = torch.where(east * east + north * north > 1e-12 * up * up, north, 1e-6 * up)
+        flat, motion = east * east + north * north, -torch.linalg.cross(ROTATIONS.apply(rotation, rate), world)
+        slope = (north * motion[:, :1] - east * motion[:, 1:2]) / flat
+
+        age = state.age + elapsed
+        field = _approach(state.field, torch.cat([flat.sqrt(), up], -1), elapsed, state.age.clamp(max=_FIELD_SECONDS))
+        earth = torch.where(state.age > 0, state.earth, field)
+        error = dot(field - earth, field - earth) / (dot(earth, earth) * _SUSPECT_FIELD**2)
+        suspicion = torch.maximum(error.clamp(max=1e4), state.suspicion * (-elapsed / settings.distrust_seconds).exp())
+        trust = 1 / (1 + suspicion.square())
+        # At first the earth's field is the plain average.
+        memory = torch.minimum(state.age, settings.field_seconds) / trust
+        earth = _approach(earth, field, elapsed, memory.clamp(max=_NEW_FIELD_SECONDS))
+        density = (
+            settings.magnetometer + settings.magnetometer_by_rate * turning + settings.disturbance * suspicion.square()
+        )
+        drift = (settings.heading + settings.heading_by_rate * turning) * inputs.dt
+        given: Inputs = Inputs(
+            observations=torch.atan2(east, north) - delay.detach() * slope,
+            transition=identity(2, rate)[None],
+            observation=torch.cat([torch.ones_like(slope), -slope], -1).unsqueeze(-2),
+            process_noise=torch.diag_embed(torch.nn.functional.pad(drift, (0, 1))),
+            observation_noise=(density * (flat + up * up) / (flat * elapsed.clamp(max=1.0))).unsqueeze(-1),
+            observed=seen,
+            observed_tangent=seen,
+        )
+        belief, outputs = self.filters["magnetic"].step(Carry(state.magnetic_mean, state.magnetic_covariance), given)
+        watched = hold_unless(seen, (field, earth, suspicion, 0 * age, age), (*state[6:9], elapsed, state.age))
+        state = AttitudeState(*state[:4], belief.mean, belief.covariance, *watched)
+        return state, outputs.results._replace(weights=torch.where(seen, trust, 0.0))
