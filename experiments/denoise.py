@@ -1,4 +1,4 @@
-"""`torchfilter denoise`, with its defaults, on real UWB ranges and on simulated recordings with longer troubles."""
+"""`torchfilter denoise`, with its defaults, on generated signals, real UWB ranges and longer troubles."""
 
 import contextlib
 import io
@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import torchfilter
 from torchfilter._tool.cli import main as command
 
 from .common import launch, panels, report
 from .recordings import SCENARIOS
+from .signals import KINDS, recipe, signal
 from .uwb import RECORDINGS
 
 
@@ -33,7 +35,21 @@ def errors(path: Path, folder: Path, names: list[str]) -> dict[str, float]:
     return scores
 
 
-def main(data: Path, output: Path, seeds: list[int]) -> None:
+def against_the_recipe(kind: str, seed: int, rows: int = 2000) -> tuple[float, float]:
+    """Our RMSE as a share of the recipe's, and the share of the truth within two standard deviations."""
+    frame = torchfilter.denoise(signal(kind, seed, rows), "time", columns="reading")
+    ours, theirs = frame.reading_estimate - frame.truth, recipe(frame) - frame.truth
+    return float(np.sqrt((ours**2).mean() / (theirs**2).mean())), float((ours.abs() < 2 * frame.reading_std).mean())
+
+
+def signals_table(seeds: list[int]) -> pd.DataFrame:
+    runs = {kind: np.array([against_the_recipe(kind, seed) for seed in seeds]) for kind in KINDS}
+    runs["all"] = np.concatenate(list(runs.values()))
+    rows = {kind: [np.exp(np.log(x[:, 0]).mean()), x[:, 0].max(), 100 * x[:, 1].mean()] for kind, x in runs.items()}
+    return pd.DataFrame(rows, ["geometric mean", "worst", "coverage, %"]).T.rename_axis("error over the recipe's")
+
+
+def main(data: Path, output: Path, seeds: list[int], signal_seeds: list[int]) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder, ranges = Path(name), [f"range_{anchor}_m" for anchor in range(1, 5)]
         real = pd.DataFrame({each: errors(data / f"{each}.csv", folder, ranges) for each in RECORDINGS}).T
@@ -49,7 +65,7 @@ def main(data: Path, output: Path, seeds: list[int]) -> None:
     figure, axes = panels(1, 2)
     for axis, table in zip(axes, tables):
         table.plot.barh(ax=axis, logx=axis is axes[1], xlabel="RMSE, m", ylabel="").invert_yaxis()
-    report(output, "denoise", figure, *tables)
+    report(output, "denoise", figure, signals_table(signal_seeds), *tables)
 
 
 if __name__ == "__main__":

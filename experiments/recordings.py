@@ -36,5 +36,23 @@ SCENARIOS: dict[str, Callable[[int], pd.DataFrame]] = {
     "random walk": lambda seed: recording(seed, wander=0.1),
 }
 
+
+def demo() -> pd.DataFrame:
+    """A range finder on a trolley between stops. Reflections lengthen a reading, and a passer-by shortens it."""
+    random, time = np.random.default_rng(3), np.arange(1200) / 10
+    stops = np.interp(
+        time, [0, 12, 24, 40, 49, 62, 80, 98, 106, 120], [2.2, 2.2, 5.1, 5.1, 3.4, 3.4, 6.3, 6.3, 4.4, 4.4]
+    )
+    truth = pd.Series(stops).rolling(50, 1, center=True).mean().rolling(20, 1, center=True).mean().to_numpy()
+    reading = (
+        truth
+        + random.normal(0, 0.12, len(time))
+        + (random.random(len(time)) < 0.03) * random.uniform(0.8, 3.5, len(time))
+    )
+    reading[310:328] = 1.3 + random.normal(0, 0.12, 18)
+    reading[690:740] = np.nan
+    return pd.DataFrame({"time_s": time, "range_m": reading.round(2), "true_range_m": truth.round(3)})
+
+
 if __name__ == "__main__":
-    recording(rows=1200, burst=12, gap=60).to_csv(sys.argv[1], index=False)
+    demo().to_csv(sys.argv[1], index=False)

@@ -20,6 +20,7 @@ from ._maths.updates import FixedPointCorrentropy, GaussianUpdate, OneStepCorren
 from ._models.attitude import AttitudeFilter, AttitudeResult
 from ._models.motion import ConstantAcceleration, ConstantVelocity, MotionModel, RandomWalk
 from ._models.tilt import TiltFilter
+from ._tool.denoising.function import denoise
 from ._tool.plotting import plot
 
 __all__ = [
@@ -64,6 +65,7 @@ __all__ = [
     "TiltFilter",
     "UnscentedKalmanFilter",
     "UpdateRule",
+    "denoise",
     "fit",
     "l1_penalty",
     "l2_penalty",

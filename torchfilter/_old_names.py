@@ -9,6 +9,7 @@ from typing import Any
 _MOVED = {
     "_cli": "_tool.cli",
     "_covariance": "_maths.covariance",
+    "_files.table": "_files.options",
     "_linearizations": "_maths.linearizations",
     "_manifolds": "_maths.manifolds",
     "_manifolds.base": "_maths.manifolds.base",

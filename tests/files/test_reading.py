@@ -3,7 +3,7 @@ import codecs
 import numpy as np
 import pytest
 
-from torchfilter._files import ReadOptions, read_recording, table
+from torchfilter._files import ReadOptions, containers, read_recording
 
 CLEAN = "time,höhe,note\n0,1234.5,a\n0.5,,b\n2,-0.25,c\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -99,7 +99,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, messa
         (timed("23:59:58", "23:59:59", "00:00:01"), "line 4.*midnight"),
         (CLEAN.replace("note", "höhe"), "2 columns"),
         ("time,höhe\n", "no rows"),
-        ("1,2\n3,4\n", "column names"),
+        ("1,2\n3,4\n", "no column 'höhe'; it has 'column_1'"),
         ("", "column names"),
         (b"PK\x03\x04", "workbook"),
     ],
@@ -111,6 +111,6 @@ def test_a_fault_is_reported_with_its_line(read, content, message):
 
 @pytest.mark.parametrize("limit", ["MOST_BYTES", "MOST_LINES"])
 def test_a_file_past_the_limit_is_refused(read, monkeypatch, limit):
-    monkeypatch.setattr(table, limit, 3)
+    monkeypatch.setattr(containers, limit, 3)
     with pytest.raises(ValueError, match="limit"):
         read(CLEAN)

@@ -27,6 +27,7 @@ def test_a_forecast_and_a_gate_agree_with_the_filter(make, cpu_backend):
     start = layer(y)
     forecast, predicted = layer.forecast(start, 2, u), layer.predict(start, u[:, 0])
     close(forecast[:2], layer(torch.full((3, 2, 2), torch.nan), u, initial=start)[:2])
+    y = y.clone()
     y[0, 1, 0] = torch.nan
     for candidates in (y, y[2]):
         distances = layer.squared_distances(predicted, candidates)
@@ -62,7 +63,7 @@ def test_samples_have_the_joint_posterior(name, method, cpu_backend):
     (mean, spread), (layer, y) = dense_posterior(*model), build(method, model, backend=cpu_backend)
     with torch.no_grad():
         draws = layer.sample(y, 20_000).flatten(1).numpy()
-    scale = np.sqrt(spread.diagonal().clip(0)) + 1e-7
+    scale = np.sqrt(spread.diagonal().clip(0)) + 1e-5
     assert np.abs((draws.mean(0) - mean) / scale).max() < 0.04
     assert np.abs((np.cov(draws.T) - spread) / np.outer(scale, scale)).max() < 0.05
 

@@ -109,10 +109,10 @@ def test_particles_converge_to_the_kalman_filter_at_the_monte_carlo_rate():
 
 
 def test_the_gradient_is_consistent_through_resampling():
-    (layer, exact), controls = linear_pair(2000), torch.randn(1, 12, 1)
+    (layer, exact), controls = linear_pair(16_000), torch.randn(1, 12, 1)
     layer.threshold, y = 1.0, 1.3 * exact.simulate(12, 1, controls).observations
     parameters = list(exact.parameters())
-    ours = torch.autograd.grad(layer(y.expand(64, -1, -1), controls).log_likelihood.sum() / 64, parameters)
+    ours = torch.autograd.grad(layer(y.expand(48, -1, -1), controls).log_likelihood.sum() / 48, parameters)
     close(ours, torch.autograd.grad(exact(y, controls).log_likelihood.sum(), parameters), 0.06)
 
 

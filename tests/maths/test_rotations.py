@@ -4,7 +4,6 @@ import torch
 from scipy.spatial.transform import Rotation
 
 import torchfilter as tf
-from experiments.navigation import KINDS, simulated_nees
 from tests.zoo import RULES, close, covariance, value_and_gradients
 
 SO3, SE3 = tf.SO3(), tf.SE3()
@@ -119,8 +118,11 @@ def test_control_noise_is_process_noise_through_the_control_matrix(kind, square_
         layer(y)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["EKF", "UKF"])
 def test_inertial_navigation_is_consistent(kind):
+    pytest.importorskip("vqf")
+    from experiments.navigation import simulated_nees
+
     time = torch.arange(400.0)[:, None] / 100
     imu = torch.cat(
         [(time * torch.tensor([1, 2, 3.0])).sin(), (time * torch.tensor([3, 1, 2.0])).cos() + 9.81 * torch.eye(3)[2]],

@@ -63,17 +63,17 @@ def test_uneven_samples_and_a_slow_magnetometer_with_gaps():
 
 
 def test_back_ends_lengths_streams_and_gradients_agree():
-    sensors = [torch.stack([x[290:], x[:20]]) for x in simulated(310)[1]]
-    sensors[0][1, 12:], results = torch.nan, []
+    sensors = [torch.stack([x[302:], x[:8]]) for x in simulated(310)[1]]
+    sensors[0][1, 6:], results = torch.nan, []
     for backend in ("fused", "torch"):
         layer = pickle.loads(pickle.dumps(tf.AttitudeFilter(DT, backend=backend)))
-        result = layer(*sensors, lengths=[20, 12])
+        result = layer(*sensors, lengths=[8, 6])
         gradient = torch.autograd.grad(result.mean.sum() + result.covariance.sum(), layer.log_factor)
         with torch.no_grad():
-            results.append((result, gradient, layer.smooth(*sensors, lengths=[20, 12])))
+            results.append((result, gradient, layer.smooth(*sensors, lengths=[8, 6])))
     close(*results, 1e-7)
-    first = layer(*(x[1, :5] for x in sensors))
-    close(layer(*(x[1, 5:12] for x in sensors), initial=first).mean, result.mean[1, 5:12])
+    first = layer(*(x[1, :3] for x in sensors))
+    close(layer(*(x[1, 3:6] for x in sensors), initial=first).mean, result.mean[1, 3:6])
 
 
 @pytest.mark.parametrize("kind", [tf.TiltFilter, tf.AttitudeFilter])

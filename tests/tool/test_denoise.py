@@ -5,9 +5,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
-from experiments.denoise import errors
+import torchfilter as tf
+from experiments.denoise import against_the_recipe, errors
 from experiments.recordings import NOISE, SCENARIOS, recording
+from experiments.signals import KINDS, signal
 from experiments.uwb import RECORDINGS
 from torchfilter._tool.cli import main
 from torchfilter._tool.denoising import command
@@ -52,7 +55,7 @@ def test_the_main_job(frame, capsys):
 
 def test_the_real_ranges(data, tmp_path):
     names = [f"range_{anchor}_m" for anchor in range(1, 5)]
-    assert np.mean([errors(data / "uwb" / f"{name}.csv", tmp_path, names)["--causal"] for name in RECORDINGS]) <= 0.21
+    assert np.mean([errors(data / "uwb" / f"{name}.csv", tmp_path, names)["--causal"] for name in RECORDINGS]) <= 0.19
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
@@ -60,8 +63,8 @@ def test_long_bursts_gaps_and_jumps(scenario, tmp_path):
     SCENARIOS[scenario](5).to_csv("in.csv", index=False)
     scores = errors(Path("in.csv"), tmp_path, ["range_m"])
     assert scores["smoothed"] < 0.1
-    # No causal filter can tell a long burst from a jump while it lasts.
-    assert scenario in ("bursts of 50", "lasting jumps") or scores["--causal"] < 0.1 * scores["readings"]
+    # A causal filter can only guess, from the rest of the file, whether a shift will last.
+    assert scores["--causal"] < (1 if scenario == "lasting jumps" else 0.1) * scores["readings"]
 
 
 def test_units_offsets_order_and_other_columns_change_nothing(frame):
@@ -155,7 +158,70 @@ def test_a_failure_leaves_the_old_output(frame, monkeypatch):
 def test_a_mistake_gets_one_line(frame, arguments, message, capsys):
     frame.assign(few=frame.range_m[:3]).to_csv("in.csv", index=False)
     Path("link.csv").symlink_to("in.csv")
-    Path("future.json").write_text(json.dumps({"torchfilter_denoise_format": 2}))
+    Path("future.json").write_text(json.dumps({"torchfilter_denoise_format": 3}))
     assert main(["denoise", *arguments.split()]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and not Path("in_clean.csv").exists()
+
+
+def test_it_beats_a_hampel_filter_and_a_spline():
+    shares, coverages = np.array([against_the_recipe(kind, 200, 1200) for kind in KINDS]).T
+    assert np.exp(np.log(shares).mean()) <= 0.5 and shares.max() <= 1.1 and 0.9 <= coverages.mean() <= 0.99
+
+
+def test_a_daily_cycle_is_found_and_carried_across_a_gap(capsys):
+    hours = np.arange(24 * 20)
+    truth = np.sin(hours / 24 * 2 * np.pi)
+    frame = pd.DataFrame(
+        {
+            "date": pd.date_range("2025", periods=len(hours), freq="h"),
+            "air": truth + np.random.default_rng(0).normal(0, 0.1, len(hours)),
+        }
+    )
+    frame.loc[200:260, "air"] = np.nan
+    for flags in ([], ["--period", "86400"], ["--causal"]):
+        assert (denoise(frame, *flags).air_estimate - truth)[100:].abs().max() < 0.1
+        assert "cycles of period 86" in capsys.readouterr().out
+    assert (denoise(frame, "--period", "0").air_estimate - truth).abs().max() > 0.5
+
+
+@pytest.mark.parametrize(("turn", "low"), [(360, 0), (360, -180), (2 * np.pi, -np.pi)])
+def test_a_heading_that_wraps(turn, low, capsys):
+    truth = turn * (np.arange(600) / 150 + 0.1 * np.sin(np.arange(600) / 40))
+    readings = truth + turn * (np.random.default_rng(0).normal(0, 0.01, 600) + 0.5 * (np.arange(600) % 47 == 9))
+    frame = pd.DataFrame({"heading": (readings - low) % turn + low})
+    denoise(frame)
+    assert "--angles" in capsys.readouterr().err
+    estimate = denoise(frame, "--angles", "heading", "--save-model", "model.json").heading_estimate
+    assert estimate.between(low, low + turn).all() and np.abs(((estimate - truth) / turn + 0.5) % 1 - 0.5).max() < 0.015
+    np.testing.assert_allclose(denoise(frame, "--model", "model.json").heading_estimate, estimate)
+
+
+def test_a_saved_model_warns_of_times_in_other_units(frame, capsys):
+    denoise(frame, *NAMED, "--save-model", "model.json")
+    denoise(frame.assign(time_s=frame.time_s / 86400), "--model", "model.json")
+    assert "other units" in capsys.readouterr().err
+
+
+def test_long_columns_are_cleaned_in_stretches_without_seams(monkeypatch):
+    frame = signal("steps", 0, 3000)
+    whole = tf.denoise(frame, columns="reading")
+    monkeypatch.setattr("torchfilter._tool.denoising.cleaning._STRETCH", 300)
+    pd.testing.assert_frame_equal(tf.denoise(frame, columns="reading"), whole, atol=0.01)
+
+
+def test_the_function_returns_what_it_was_given(frame):
+    expected = denoise(frame, *NAMED)
+    shuffled = frame.sample(frac=1, random_state=0)
+    pd.testing.assert_frame_equal(tf.denoise(shuffled, "time_s", columns=["range_m"]).sort_index(), expected)
+    series = frame.range_m.set_axis(pd.Timestamp("2025", tz="CET") + pd.to_timedelta(frame.time_s, "s"))
+    pd.testing.assert_series_equal(
+        tf.denoise(series), expected.range_m_estimate.set_axis(series.index).rename("range_m"), atol=1e-4
+    )
+    array = np.ma.masked_invalid(frame.range_m.to_numpy(np.float32))
+    for data in (array, torch.tensor(array.filled(np.nan))[:, None]):
+        result = tf.denoise(data, frame.time_s.to_numpy())
+        assert result.shape == data.shape and result.dtype == data.dtype
+        np.testing.assert_allclose(np.ravel(result), expected.range_m_estimate, atol=1e-3)
+    with pytest.warns(RuntimeWarning, match="-9999"):
+        assert tf.denoise(frame.range_m.fillna(-9999)).min() > -20

@@ -22,7 +22,7 @@ def map_tree(function: Callable[..., Any], tree: Any, *others: Any, leaf: type =
 def leaves(tree: Any, leaf: type = Tensor) -> list[Any]:
     if isinstance(tree, leaf):
         return [tree]
-    found = []
+    found: list[Any] = []
     for item in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, (tuple, list)) else ():
         if item is not None:
             found += [item] if isinstance(item, leaf) else leaves(item, leaf)

@@ -1,20 +1,33 @@
 """Writing results."""
 
 import csv
+import datetime
+import gzip
+import math
 import os
+import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import chain
+from functools import partial
+from itertools import chain, islice, starmap
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .cells import is_gap, is_number
+from .cells import NUMBER, CellError, is_gap, is_number, parse_numbers, shown_decimal
+from .containers import as_text, extra
+from .layout import SPACES
 from .recording import Recording
+from .tables import FrameTable, Table
 
 _FORMULA_STARTS = frozenset("=+-@")
+_MAY_BE_A_FORMULA = re.compile(r"\0\s*(?:[=@]|[-+](?![\d.,]*(?:[eE][-+]?\d+)?(?:\0|$))|[-+][\d.,]*[.,][\d.,]*[.,])")
+_LOSES_DIGITS = re.compile(r"0\d+$|[-+]?\d{16,}$")
 _CHUNK_ROWS = 10_000
+_MOST_SHEET_ROWS, _LONGEST_CELL = 2**20, 32_767
 
 
 @contextmanager
@@ -23,28 +36,119 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     path = Path(path).resolve()
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is not a regular file")
-    partial = path.with_name(f".{uuid.uuid4().hex[:12]}{path.suffix}")
+    unfinished = path.with_name(f".{uuid.uuid4().hex[:12]}{path.suffix}")
     try:
-        yield partial
-        with partial.open("rb+") as file:
+        yield unfinished
+        with unfinished.open("rb+") as file:
             os.fsync(file.fileno())
-        partial.replace(path)
+        unfinished.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)
+
+
+def default_output(path: Path, table: Table, ending: str = "clean") -> Path:
+    """Beside the input, in the same kind of container."""
+    packed = path.suffix.lower() == ".gz"
+    stem = Path(path.stem).stem if packed else path.stem
+    return path.with_name(f"{stem}_{ending}{table.suffix}{'.gz' * (packed and table.suffix == '.csv')}")
+
+
+def check_writable(path: Path, rows: int) -> None:
+    """Refuse before the work, not after it."""
+    if path.suffix.lower() == ".parquet":
+        extra("pyarrow", "parquet")
+    elif path.suffix.lower() == ".xlsx":
+        extra("openpyxl", "excel")
+        if rows >= _MOST_SHEET_ROWS:
+            raise ValueError(f"--output cannot be a workbook, whose sheets hold {_MOST_SHEET_ROWS:,} rows")
 
 
 def write_with_columns(path: Path, recording: Recording, added: dict[str, np.ndarray]) -> None:
-    """The recording's rows with more columns, in its own encoding, delimiter and decimal mark."""
+    """The recording's rows with more columns, in the container that the path's ending names."""
+    write = {".xlsx": _write_workbook, ".parquet": _write_parquet}.get(path.suffix.lower(), _write_text)
+    write(path, recording, added)
+
+
+def _write_text(path: Path, recording: Recording, added: dict[str, np.ndarray]) -> None:
+    """In the recording's own encoding, delimiter and decimal mark. Spaces could not show an empty cell."""
     table, numbers = recording.table, np.stack(list(added.values()), -1)
-    rows = chain.from_iterable(
-        numbers[first : first + _CHUNK_ROWS].tolist() for first in range(0, len(numbers), _CHUNK_ROWS)
-    )
-    with path.open("w", encoding=table.encoding, newline="") as file:
-        writer = csv.writer(file, delimiter=table.delimiter)
+    delimiter = table.delimiter if table.delimiter != SPACES else "," if recording.decimal == "." else ";"
+    rows = (cells for _, cells in table.rows())
+    opener: Any = partial(gzip.open, compresslevel=4) if path.suffix.lower() == ".gz" else open
+    with opener(path, "wt", encoding=table.encoding, newline="") as file:
+        writer = csv.writer(file, delimiter=delimiter)
         writer.writerow(map(_as_text, [*table.header, *added]))
-        for (_, cells), row in zip(table.rows(), rows, strict=True):
-            new = [f"{number:.15g}".replace(".", recording.decimal) if number == number else "" for number in row]
-            writer.writerow([*map(_as_text, cells), *new])
+        for first in range(0, len(numbers), _CHUNK_ROWS):
+            chunk = numbers[first : first + _CHUNK_ROWS]
+            text = (
+                ("%.15g " * chunk.size % tuple(chunk.ravel().tolist()))
+                .replace("nan", "")
+                .replace(".", recording.decimal)
+            )
+            new, old = zip(*[iter(text.split(" ")[:-1])] * len(added)), list(islice(rows, len(chunk)))
+            if _MAY_BE_A_FORMULA.search("\0" + "\0".join(chain.from_iterable(old))):
+                old = [[*map(_as_text, cells)] for cells in old]
+            writer.writerows(starmap(chain, zip(old, new, strict=True)))
+
+
+def _typed_rows(recording: Recording) -> Iterator[Sequence[Any]]:
+    """As their container held them. From text, a cell is a number if its column is of numbers and nothing is lost."""
+    table = recording.table
+    if (typed := table.typed_rows()) is not None:
+        yield from typed
+        return
+
+    def value(cell: str, kind: str) -> Any:
+        plain = cell.strip()
+        if kind != NUMBER or _LOSES_DIGITS.match(plain):
+            return cell if plain else None
+        try:
+            number = parse_numbers([plain], shown_decimal([plain]) or recording.decimal)[0]
+        except CellError:
+            return cell
+        return None if number != number else int(number) if plain.lstrip("+-").isdigit() else float(number)
+
+    for _, cells in table.rows():
+        yield [*map(value, cells, table.kinds)]
+
+
+def _write_workbook(path: Path, recording: Recording, added: dict[str, np.ndarray]) -> None:
+    openpyxl = extra("openpyxl", "excel")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet()
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, int | float | np.number):
+            return value if math.isfinite(value) else None
+        if isinstance(value, datetime.date | datetime.time | datetime.timedelta) and not getattr(value, "tzinfo", None):
+            return None if pd.isna(value) else value
+        if not (text := as_text(value)):
+            return None
+        if len(text) > _LONGEST_CELL or openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(text):
+            raise ValueError(f"a workbook cannot hold the cell {text[:40]!r}; write CSV instead")
+        # Left to itself, the library would store a text that begins with "=" as a formula.
+        written = openpyxl.cell.WriteOnlyCell(sheet, text)
+        written.data_type = "s"
+        return written
+
+    sheet.append([*map(cell, [*recording.table.header, *added])])
+    for old, new in zip(_typed_rows(recording), np.stack(list(added.values()), -1).tolist(), strict=True):
+        sheet.append([*map(cell, [*old, *new])])
+    book.save(path)
+
+
+def _write_parquet(path: Path, recording: Recording, added: dict[str, np.ndarray]) -> None:
+    table = recording.table
+    if len(set(table.header)) < len(table.header):
+        raise ValueError("a Parquet file cannot have two columns of one name; see --names")
+    if isinstance(table, FrameTable):
+        frame = table.frame.set_axis(table.header, axis=1)
+    else:
+        frame = pd.DataFrame(_typed_rows(recording), columns=table.header, dtype=object)
+        for name, column in frame.items():
+            if pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer"):
+                frame[name] = column.map(as_text)
+    frame.infer_objects().assign(**added).to_parquet(path, index=False)
 
 
 def _as_text(cell: str) -> str:

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 from .._checks import PlainNumbers, as_finite_tensor, check_choice, check_positive
 from .._engine.driver import BACKENDS, scan
 from .._engine.recurrence import BackendReport
+from .._engine.trees import map_tree
 from .._maths.beliefs import covariance_of
 from .._maths.covariance import register_zeros
-from .._maths.mixture import COMMON, MixtureCarry, MixtureInputs, MixtureStep, log_chances, merged
+from .._maths.mixture import COMMON, MixtureInputs, MixtureStep, log_chances, merged
 from .._maths.plan import Carry, Plan
 from .base import Filter
 from .diagnosis import explain_failure
@@ -160,7 +161,7 @@ class IMM(PlainNumbers):
         for index, (layer, start) in enumerate(zip(self.filters, starts)):
             own = options | {name: values[index] for name, values in apart.items()}
             if (time_steps := own.pop("time_steps", None)) is not None and hasattr(layer.process_noise, "over"):
-                own |= layer.process_noise.over(time_steps)  # type: ignore[operator, union-attr]
+                own |= layer.process_noise.over(time_steps)  # type: ignore[operator]
             modes.append((layer, start, own))
         return modes
 
@@ -219,17 +220,10 @@ class IMM(PlainNumbers):
         self.__dict__["last_backend"] = outcome.report
         if options.get("check", True) and has_failed(outcome):
             explain_failure(self, first, outcome)
-        last = (
-            outcome.final
-            if arguments.layout.has_batch
-            else MixtureCarry(*(x if x is None else x[None] for x in outcome.final))
-        )
+        has_batch = arguments.layout.has_batch
+        last = outcome.final if has_batch else map_tree(lambda x: x[None], outcome.final)
         carries = [merged(first.model.states, last.modes(), last.log_probabilities), *last.modes()]
-        carries = (
-            arguments.unflatten(carries)
-            if arguments.layout.has_batch
-            else [Carry(*(x if x is None else x[0] for x in each)) for each in carries]
-        )
+        carries = arguments.unflatten(carries) if has_batch else map_tree(lambda x: x[0], carries)
         whole, *modes = map(_belief_of, carries)
         chances, results = arguments.unflatten((outcome.final.log_probabilities, outcome.results))
         return Mixture(whole.mean, whole.covariance, tuple(modes), chances), results

@@ -69,7 +69,7 @@ def merged(manifold: Manifold, modes: Sequence[Carry], log_weights: Tensor) -> C
     """The one Gaussian with a mixture's mean and covariance. `log_weights` is `[batch, modes]`, normalised."""
     points, weights = torch.stack([mode.mean for mode in modes], -2), log_weights.exp().unsqueeze(-1)
     frame = Frame(manifold, manifold._mean(points, weights, clustered=True))
-    offsets, total, columns = frame.row_logs(points), 0, []
+    offsets, total, columns = frame.row_logs(points), points.new_zeros(()), []
     for index, mode in enumerate(modes):
         offset, there = offsets[:, index], frame.carried_to(mode.mean)
         if mode.factor is None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._engine.products import identity, matmul, matvec, solve_lower, symmetrize
+from .._engine.trees import map_tree
 from .linalg import restrict, sandwich
 from .measurement import Measurement
 from .plan import Model
@@ -30,7 +31,7 @@ class Stretch(NamedTuple):
     def unless(self, active: Tensor) -> "Stretch":
         """Past a sequence's end, a step changes nothing."""
         mask, unit = active.unsqueeze(-1), identity(self.gain.shape[-1], self.gain)
-        return Stretch(*(x if x is None else torch.where(mask, x, unit if x is self.gain else 0.0) for x in self))
+        return map_tree(lambda x: torch.where(mask, x, unit if x is self.gain else 0.0), self)
 
 
 def one_step(model: Model, inputs: Any, count: int) -> Stretch:

@@ -220,8 +220,9 @@ class AttitudeFilter(PlainNumbers):
         readings = Readings(given["gyroscope"], given["accelerometer"], given.get("magnetometer"), dt, settings)
         if lengths is not None:
             # The magnetometer may have gaps, as observations may, so its padding stays as it is.
-            padded = arguments.within(lengths, Inputs(readings.magnetometer, context=(*readings[:2], dt)))  # type: ignore[arg-type]
-            readings = Readings(*padded.context[:2], readings.magnetometer, padded.context[2], settings, padded.active)  # type: ignore[index, misc]
+            padded: Any = arguments.within(lengths, Inputs(readings.magnetometer, context=(*readings[:2], dt)))
+            gyroscope, accelerometer, dt = padded.context
+            readings = Readings(gyroscope, accelerometer, readings.magnetometer, dt, settings, padded.active)
         self._check(readings, lengths if lengths is None else torch.as_tensor(lengths))
         return arguments, readings._replace(start=self._start(arguments, readings, getattr(initial, "final", initial)))
 

@@ -18,13 +18,13 @@ def _blocks(table: list[list[Tensor]], block: Tensor) -> Tensor:
     return torch.cat([torch.cat([entry[..., None, None] * block for entry in row], -1) for row in table], -2)
 
 
-def _transition(order: int, dt: Tensor, axes: int) -> Tensor:
+def integrator(order: int, dt: Tensor, axes: int) -> Tensor:
     terms = [dt**power / math.factorial(power) for power in range(order)]
     table = [[terms[j - i] if j >= i else torch.zeros_like(dt) for j in range(order)] for i in range(order)]
     return _blocks(table, identity(axes, dt))
 
 
-def _integrated_noise(order: int, dt: Tensor, intensity: Tensor) -> Tensor:
+def integrated_noise(order: int, dt: Tensor, intensity: Tensor) -> Tensor:
     depths = range(order - 1, -1, -1)
     table = [
         [dt ** (i + j + 1) / (math.factorial(i) * math.factorial(j) * (i + j + 1)) for j in depths] for i in depths
@@ -46,7 +46,7 @@ class MotionNoise(Covariance):
 
     def forward(self, size: int | None = None, dtype: torch.dtype | None = None) -> Tensor:
         intensity = self.intensity(dtype)
-        return _integrated_noise(self.order, self.get_buffer("dt").to(intensity.dtype), intensity)
+        return integrated_noise(self.order, self.get_buffer("dt").to(intensity.dtype), intensity)
 
     def over(self, time_steps: Tensor) -> dict[str, Tensor]:
         if not isinstance(time_steps, Tensor) or time_steps.ndim not in (1, 2):
@@ -56,9 +56,9 @@ class MotionNoise(Covariance):
         dt = torch.atleast_2d(time_steps).to(torch.promote_types(time_steps.dtype, self.base.dtype))
         # Padding may be NaN, which must reach the filter's check but not the intensity's gradient.
         known = is_finite(dt)
-        noise = _integrated_noise(self.order, torch.where(known, dt, 0.0), self.intensity(dt.dtype))
+        noise = integrated_noise(self.order, torch.where(known, dt, 0.0), self.intensity(dt.dtype))
         return {
-            "transition": _transition(self.order, dt, self.axes),
+            "transition": integrator(self.order, dt, self.axes),
             "process_noise": torch.where(known[..., None, None], noise, math.nan),
         }
 
@@ -105,7 +105,7 @@ class MotionModel(PlainNumbers):
         axes, dt = check_count("axes", axes), check_positive("dt", dt, or_zero=True)
         self.process_noise = MotionNoise(intensity, axes, self._ORDER, dt, learn)
         like = self.process_noise.base
-        self.register_buffer("transition", _transition(self._ORDER, like.new_tensor(dt), axes))
+        self.register_buffer("transition", integrator(self._ORDER, like.new_tensor(dt), axes))
         self.register_buffer("observation", identity(axes * self._ORDER, like)[:axes].clone())
 
     @property

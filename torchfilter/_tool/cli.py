@@ -1,10 +1,13 @@
 """The `torchfilter` command."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
+
+from .flags import add_file_flags
 
 _TRAINING = {
     "fit": "train a filter from a YAML file",
@@ -22,33 +25,59 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchfilter", description="Robust Kalman-type filters that learn their own settings.")
     commands = parser.add_subparsers(dest="command", required=True)
-    summary = "clean the columns of a CSV file, with no ground truth and no tuning"
-    add = commands.add_parser("denoise", help=summary, description=summary, allow_abbrev=False).add_argument
-    add("input", type=Path, help="the CSV file")
+    summary = "clean the columns of a table, with no ground truth and no tuning"
+    add_file_flags(
+        command := commands.add_parser("denoise", help=summary, description=summary, allow_abbrev=False), "clean"
+    )
+    add = command.add_argument
     add("--columns", nargs="+", metavar="COLUMN", help="the columns to clean (default: all that hold measurements)")
-    add("--time", metavar="COLUMN", help="seconds, epoch counts or dates (default: a column that looks like time)")
     add("--no-time", action="store_true", help="look for no time column, and take rows as evenly spaced")
     add("--group", metavar="COLUMN", help="names each row's track, for many tracks in one file")
-    add("--output", type=Path, metavar="FILE", help="the CSV file to write (default: INPUT_clean.csv)")
-    add("--plot", type=Path, metavar="FILE", help="a picture to write")
     add("--causal", action="store_true", help="only filter, so that no estimate draws on a later reading")
+    add(
+        "--period",
+        nargs="+",
+        type=float,
+        help="of the cycles, in the time's unit or seconds; 0 for none (default: found)",
+    )
+    add("--angles", nargs="+", default=(), metavar="COLUMN", help="the columns that wrap, in degrees or radians")
     add(
         "--longest-burst",
         type=int,
         default=60,
         metavar="N",
-        help="more outliers in a row are a real jump (default: 60)",
+        help="a shift that lasts more readings is real (default: 60)",
     )
     add("--save-model", type=Path, metavar="FILE", help="write what was learned, as JSON")
     add("--model", type=Path, metavar="FILE", help="apply a saved model instead of learning")
-    add("--encoding", help="the file's encoding, such as cp1250 (default: detected)")
-    add("--delimiter", help="one character, or tab (default: detected)")
-    add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, a point or a comma (default: detected)")
-    add("--date-order", choices=("dmy", "mdy"), help="how to read a date such as 01/02/2025")
+
+    summary = "find a sensor's orientation from a recording of its gyroscope, accelerometer and magnetometer"
+    add_file_flags(
+        command := commands.add_parser("attitude", help=summary, description=summary, allow_abbrev=False), "attitude"
+    )
+    add = command.add_argument
+    for sensor in ("gyroscope", "accelerometer", "magnetometer"):
+        add(f"--{sensor}", nargs=3, metavar=("X", "Y", "Z"), help="its columns (default: by their names)")
+    add("--no-magnetometer", action="store_true", help="use none, so that the yaw starts at 0 and drifts")
+    add("--gyroscope-unit", choices=("rad/s", "deg/s"), default="rad/s", help="(default: rad/s)")
+    add("--accelerometer-unit", choices=("m/s2", "g"), default="m/s2", help="(default: m/s2)")
+    add("--time-unit", choices=("s", "ms", "us", "ns"), default="s", help="of a time in plain numbers (default: s)")
+    add("--rate", type=float, metavar="HZ", help="the sampling rate, in place of a time column")
+    add("--causal", action="store_true", help="only filter, so that no estimate draws on a later reading")
+
     commands.add_parser("doctor", help="print the versions, and check and time each back end")
     for name, description in _TRAINING.items():
         commands.add_parser(name, help=description)
     return parser
+
+
+def _with_the_input_first(arguments: list[str]) -> list[str]:
+    """In `denoise --time t FILE`, the file is no second column of the time."""
+    if "--time" in arguments[1:-2] and arguments[1].startswith("-"):
+        place = arguments.index("--time") + 2
+        if not arguments[place].startswith("-") and os.path.isfile(arguments[place]):
+            return [arguments[0], arguments[place], *arguments[1:place], *arguments[place + 1 :]]
+    return arguments
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -60,14 +89,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             run(arguments)
         else:
-            options = _parser().parse_args(arguments)
+            options = _parser().parse_args(_with_the_input_first(arguments))
             if options.command == "doctor":
                 from .doctor import doctor
 
                 return 0 if doctor() else 1
-            from .denoising.command import denoise
-
-            denoise(options)
+            if options.command == "attitude":
+                from .attitude import attitude as run_command
+            else:
+                from .denoising.command import denoise as run_command
+            run_command(options)
     except (ValueError, OSError, FloatingPointError) as error:
         named = isinstance(error, OSError) and error.filename
         message = f"{error.filename}: {error.strerror}" if named and isinstance(error, OSError) else str(error)

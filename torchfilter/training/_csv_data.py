@@ -1,5 +1,8 @@
 """Sequences from CSV files."""
 
+import warnings
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -18,10 +21,12 @@ class CsvDataModule(SequenceDataModule):
         train: A file or several; likewise `validation` and `test`.
         truth: The columns of the truth.
         controls: The columns of the controls.
-        time: The column by which rows are ordered. A filter built on a motion model also takes its time steps from it.
+        time: The column, or columns, by which rows are ordered. A filter built on a motion model also takes its time
+            steps from it.
         group: The column that names each row's track. Without it, a file is one track.
         dtype: `"float32"` or `"float64"`.
-        read: How to read files that are ambiguous: `encoding`, `delimiter`, `decimal` and `date_order`.
+        read: Overrides of the reader's guesses: `encoding`, `delimiter`, `decimal`, `date_order`, `header_line`,
+            `names`, `missing` and `sheet`.
 
     The other arguments are those of `SequenceDataModule`.
     """
@@ -35,10 +40,10 @@ class CsvDataModule(SequenceDataModule):
         *,
         truth: list[str] | None = None,
         controls: list[str] | None = None,
-        time: str | None = None,
+        time: str | list[str] | None = None,
         group: str | None = None,
         dtype: str = "float64",
-        read: dict[str, str] | None = None,
+        read: dict[str, Any] | None = None,
         window: int | None = None,
         batch_size: int = 64,
         num_workers: int = 0,
@@ -56,6 +61,10 @@ class CsvDataModule(SequenceDataModule):
         for path in paths if isinstance(paths, list) else [paths]:
             columns = [column for names in self.series.values() for column in names]
             file = read_recording(path, columns, self.time, self.group, self.read)
+            if self.read.missing is None and (gaps_found := file.understood().get("gaps")):
+                warnings.warn(
+                    f"{path}: these were taken for gaps: {gaps_found}; see `read`", RuntimeWarning, stacklevel=2
+                )
             values = dict(zip(columns, file.values.T))
             arrays = {key: np.stack([values[c] for c in names], -1) for key, names in self.series.items() if names}
             if "controls" in arrays and (gaps := np.argwhere(np.isnan(arrays["controls"]))).size:

@@ -1,6 +1,7 @@
-"""A column's tracks, laid end to end."""
+"""A column's tracks, laid end to end, and what cleaning makes of them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,3 +29,11 @@ class Series:
     def time_steps(self) -> np.ndarray:
         """The time since the row before, whichever way the series runs; 0 at the start of a track."""
         return np.where(self.track_starts(), 0.0, np.abs(np.diff(self.times, prepend=0.0)))
+
+
+class Cleaned(NamedTuple):
+    """For each row. The weight is NaN where there was no reading, and all are NaN in a track without any."""
+
+    estimate: np.ndarray
+    std: np.ndarray
+    weight: np.ndarray

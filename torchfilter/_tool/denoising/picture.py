@@ -6,14 +6,15 @@ from matplotlib.figure import Figure
 
 from ..._files import Recording
 from ..plotting import MOST_PANELS, draw
-from .cleaning import Cleaned
+from .series import Cleaned
 
 
 def plot_cleaned(path: Path, recording: Recording, cleaned: dict[str, Cleaned]) -> None:
     panels = list(cleaned.items())[:MOST_PANELS]
     figure = Figure(figsize=(11, 0.8 + 2.2 * len(panels)), layout="constrained")
     axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
-    for axis, values, (name, (estimate, std, weight)) in zip(axes, recording.values.T, panels):
+    for axis, (name, (estimate, std, weight)) in zip(axes, panels):
+        values = recording.values[:, recording.columns.index(name)]
         draw(axis, recording.times, recording.tracks, estimate, std, values, weight)
         axis.set_ylabel(name, parse_math=False)
     axes[-1].set_xlabel(recording.time or "row", parse_math=False)

@@ -1,0 +1,62 @@
+"""Each experiment runs at a tiny size, and writes its table and its plot."""
+
+import shutil
+from importlib import import_module
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+
+ROOT = Path(__file__).parents[1]
+ONE = {"widths": [3], "noises": [1], "intensities": [1], "epochs": 1, "seeds": 1, "learning_rates": [0.01]}
+# The folder of data that each needs, and the settings that make it tiny.
+EXPERIMENTS = {
+    "attitude": ("attitude", {"steps": 1100}),
+    "benchmark": (
+        None,
+        {"only": "^KF, n = (2, 128|4, 1024) × 200$", "rounds": 1, "peers": ["filterpy"], "scaling": False},
+    ),
+    "denoise": ("uwb", {"seeds": [0], "signal_seeds": [0]}),
+    "disc": (None, {"sequences": 16, "steps": 5}),
+    "everyday": (None, {"series": 3, "steps": 40}),
+    "gnss": ("gnss", {}),
+    "growth": (None, {"runs": 4, "steps": 10}),
+    "learned": ("uwb", {}),
+    "lockout": (None, {"tracks": 4}),
+    "modes": ("uwb", {"window": 100}),
+    "motions": ("motions", {"folds": 2, "width": 4, "steps": 1, "median_widths": [3]}),
+    "navigation": ("attitude", {"steps": 1100, "runs": 2, "imu_noises": [[1e-4, 1e-2]]}),
+    "rotation": (None, {"runs": 4, "steps": 20, "sweep": [2, 3]}),
+    "sphere": (None, {"sizes": [3], "learned_sizes": [3], "runs": 2, "steps": 10, "particle_count": 20}),
+    "tilt": ("imu", {}),
+    "tracker": (None, {"objects": [5], "frames": 12}),
+    "uwb": ("uwb", {"window": 100}),
+}
+
+
+def test_every_experiment_is_listed():
+    launched = {path for path in (ROOT / "experiments").rglob("*.py") if "    launch(main" in path.read_text("utf-8")}
+    assert {path.parent.name if path.stem == "__main__" else path.stem for path in launched} == set(EXPERIMENTS)
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_it_runs(name, tmp_path, request, monkeypatch, float32):
+    pytest.importorskip("vqf", reason="the experiments need their extra")
+    folder, tiny = EXPERIMENTS[name]
+    settings = yaml.safe_load((ROOT / "configs" / f"{name}.yaml").read_text())
+    settings |= {key: value for key, value in ONE.items() if key in settings} | tiny | {"output": tmp_path}
+    if folder:
+        settings["data"] = request.getfixturevalue("data") / folder
+    if folder in ("uwb", "imu"):
+        settings["data"] = shutil.copytree(settings["data"], tmp_path / "data", copy_function=shutil.copyfile)
+        for path in settings["data"].glob("*.csv"):
+            pd.read_csv(path).iloc[: 300 if folder == "uwb" else 1100].to_csv(path, index=False)
+    module = import_module(f"experiments.{name}" + ".__main__" * (name == "benchmark"))
+    if name == "denoise":
+        monkeypatch.setattr(module, "KINDS", ["steps"])
+        monkeypatch.setattr(module, "SCENARIOS", dict(list(module.SCENARIOS.items())[:1]))
+    module.main(**settings)
+    assert (
+        "| --- |" in (tmp_path / f"{name}.md").read_text("utf-8") and (tmp_path / f"{name}.png").stat().st_size > 1000
+    )

@@ -1,0 +1,184 @@
+"""Which columns make the time, and which are measurements. A guess must be borne out by the values."""
+
+import re
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from .cells import DATE, GAP, NUMBER, TIME_OF_DAY, CellError, is_gap, is_number, plain_name, shown_decimal
+from .tables import Table
+from .times import Part, named_role, read_time, regularity, roles_of
+
+_TIME_NAME = re.compile(
+    r"(^|[^a-z])(time|timestamp|stamp|date|datum|datetime|epoch|seconds?|secs?|year|zeit)($|[^a-z])"
+)
+# These also name temperatures and the like.
+_DOUBTFUL_NAME = re.compile(
+    r"(^|[^a-z])(t|ts)($|[^a-z])|^(ms|us|ns|s|millis|micros|elapsed|uptime|frames?|mjd|doy|hhmm(ss)?)$|time"
+)
+_COUNTER_NAME = re.compile(r"(.*[ _])?(id|index|idx|row|step|sample|label|record|no)|")
+_NO_MEASUREMENT = re.compile(r"(.*[ _])?likelihood")
+
+
+def _parts(table: Table, indices: list[int]) -> list[Part]:
+    columns = [[row[index] for row in table.sample] for index in indices]
+    return [Part(table.header[index], cells, shown_decimal(cells) or ".") for index, cells in zip(indices, columns)]
+
+
+def _times(table: Table, indices: list[int], date_order: str | None) -> np.ndarray | None:
+    """The sample's, with either order of day and month. A fault in them is reported when the whole is read."""
+    rows = [all(not is_gap(row[index]) for index in indices) for row in table.sample]
+    parts = [part._replace(cells=[x for x, kept in zip(part.cells, rows) if kept]) for part in _parts(table, indices)]
+    for order in (date_order,) if date_order else (None, "mdy", "dmy"):
+        try:
+            times = np.full(len(rows), np.nan)
+            times[rows] = read_time(parts, order).values if any(rows) else np.nan
+            return times
+        except CellError:
+            continue
+    return None
+
+
+class _Steps:
+    """How a candidate for the time moves down the rows of each track."""
+
+    def __init__(self, times: np.ndarray, tracks: np.ndarray) -> None:
+        order = np.argsort(tracks, kind="stable")
+        order = order[np.isfinite(times[order])]
+        steps = np.diff(times[order])[np.diff(tracks[order]) == 0]
+        forward, back = (float(np.mean(each)) if len(steps) else 0.0 for each in (steps > 0, steps < 0))
+        self.advancing, self.returning = max(forward, back), min(forward, back)
+        self.distinct = len(np.unique(times[order]))
+        gaps = np.diff(np.unique(times[order]))
+        low, high = np.quantile(gaps, [0.25, 0.75]) if len(gaps) else (0.0, 1.0)
+        # Shuffled times still fill a grid, and random readings do not.
+        on_a_grid = (
+            high < 2.5 * low
+            and self.distinct >= 0.9 * len(set(zip(tracks, times)))
+            and self.distinct * len(set(tracks)) >= 0.9 * len(order)
+        )
+        self.is_single = len(steps) == 0
+        self.is_orderly = (
+            self.is_single or on_a_grid or (self.advancing > 0 and self.returning <= 0.15 * self.advancing)
+        )
+        self.is_strict = self.is_single or on_a_grid or (self.advancing >= 0.8 and self.is_orderly)
+
+
+def _several_columns(table: Table, free: list[int]) -> Iterator[list[int]]:
+    """Sets of columns that may make a time together, the likeliest first."""
+    names, kinds = table.header, table.kinds
+    clocks = [index for index in free if kinds[index] == TIME_OF_DAY]
+    named = [index for index in free if kinds[index] == NUMBER and named_role(names[index])]
+    for first in free:
+        role = named_role(names[first])
+        is_date = kinds[first] == DATE or (kinds[first] == NUMBER and "date" in plain_name(names[first]))
+        if (
+            is_date
+            and clocks
+            and not any(re.search(r"\d:\d\d", row[first]) and "00:00:00" not in row[first] for row in table.sample)
+        ):
+            yield [first, min(clocks, key=lambda index: abs(index - first - 0.5))]
+        if not (
+            is_date
+            or (
+                kinds[first] == NUMBER
+                and (role in ("year", "day of year", "hour") or names[first].startswith("column_"))
+            )
+        ):
+            continue
+        run = [first]
+        while run[-1] + 1 in free and len(run) < 7:
+            following = run[-1] + 1
+            might_be = (
+                named_role(names[following])
+                or kinds[following] == TIME_OF_DAY
+                or re.match(r"column_|time$", plain_name(names[following]))
+            )
+            try:
+                if not might_be or not roles_of(_parts(table, [*run, following])):
+                    break
+            except CellError:
+                break
+            run.append(following)
+        if role == "year" and len(named) > len(run):
+            roles = {
+                named_role(
+                    names[index], "hour" if index - 1 in named and named_role(names[index - 1]) == "hour" else None
+                ): index
+                for index in reversed(named)
+            }
+            skipped = ("day of year",) if {"month", "day"} <= roles.keys() else ("month",) * ("day of year" in roles)
+            ordered = [
+                roles[each]
+                for each in ("year", "month", "day", "day of year", "hour", "clock", "minute", "second")
+                if each in roles and each not in skipped
+            ]
+            yield ordered + clocks[:1] * ("hour" not in roles)
+        # Columns with no names are taken only as far as the time needs them.
+        lengths = range(2, len(run) + 1) if names[run[-1]].startswith("column_") else range(len(run), 1, -1)
+        yield from (run[:length] for length in lengths)
+
+
+def guess_time(table: Table, taken: Collection[int | None], group: int | None, date_order: str | None) -> list[int]:
+    free = [index for index in range(len(table.header)) if index not in taken and index != group]
+    tracks = np.unique([row[group] if group is not None else "" for row in table.sample], return_inverse=True)[1]
+    found: list[tuple[tuple[int, bool, int], list[int]]] = []
+    for indices in _several_columns(table, free):
+        if len(indices) > 1 and (times := _times(table, indices, date_order)) is not None:
+            steps = _Steps(times, tracks)
+            if steps.is_strict or (steps.is_orderly and not table.header[indices[-1]].startswith("column_")):
+                found.append(((2, steps.is_strict, steps.distinct), indices))
+                if steps.is_strict:
+                    break
+    for index in free:
+        name, kind = plain_name(table.header[index]), table.kinds[index]
+        is_dated, is_named = kind in (DATE, TIME_OF_DAY), bool(_TIME_NAME.search(name))
+        is_first = index == 0 and not _COUNTER_NAME.fullmatch(name) and (name == "column_1" or _counts(table, 0))
+        if not (is_dated or (kind == NUMBER and (is_named or is_first or _DOUBTFUL_NAME.search(name)))):
+            continue
+        if (times := _times(table, [index], date_order)) is None:
+            if is_dated or is_named:
+                found.append(((1, False, 0), [index]))
+            continue
+        steps = _Steps(times, tracks)
+        if (is_dated and steps.distinct > 1) or (is_named and steps.is_orderly):
+            found.append(((2, steps.is_strict, steps.distinct), [index]))
+        elif steps.is_strict and (
+            name in ("t", "ts")
+            or (steps.advancing >= 0.8 and regularity(times[np.isfinite(times)]) > 0.3)
+            or steps.advancing == 1
+        ):
+            found.append(((2 * (name in ("t", "ts")), True, steps.distinct - 1), [index]))
+    return max(found, key=lambda each: (each[0][1], each[0][0], each[0][2]), default=(None, []))[1]
+
+
+def _counts(table: Table, index: int) -> bool:
+    cells = [row[index] for row in table.sample]
+    return len(cells) > 3 and all(map(str.isdecimal, cells)) and bool((np.diff([*map(int, cells)]) == 1).all())
+
+
+def guess_columns(table: Table, taken: Collection[int | None], has_time: bool, date_order: str | None) -> list[int]:
+    chosen = []
+    for index, (name, kind) in enumerate(zip(map(plain_name, table.header), table.kinds)):
+        filled = [row[index] for row in table.sample if not is_gap(row[index])]
+        counts = _COUNTER_NAME.fullmatch(name) and all(map(str.isdigit, filled))
+        # A column with a little text in it is taken, so that the text is reported.
+        is_numeric = kind.startswith(" ") or (
+            kind != GAP and kind != DATE and 2 * sum(map(is_number, filled)) > len(filled)
+        )
+        if index in taken or counts or not is_numeric or _NO_MEASUREMENT.fullmatch(name):
+            continue
+        if (
+            has_time
+            and (_TIME_NAME.search(name) or named_role(name) in ("month", "day", "day of year"))
+            and len(name) > 2
+        ):
+            times = _times(table, [index], date_order)
+            if times is not None and (
+                (steps := _Steps(times, np.zeros(len(times), int))).is_orderly or steps.distinct == 1
+            ):
+                continue
+        chosen.append(index)
+    if not chosen:
+        raise ValueError(f"{table.source} has no column of numbers; name some with --columns")
+    return chosen

@@ -1,0 +1,156 @@
+"""Finding the table in a file: the long run of rows that share a shape."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from .cells import CLOCK, DATE, GAP, NUMBER, TEXT, TIME_OF_DAY, is_number, kind_of
+
+# As a delimiter, any run of white space.
+SPACES = " "
+COMMENT_MARKS = ("#", "//", "%")
+_DELIMITERS = "\t;|,"
+_TOTAL = re.compile(
+    r"(grand )?(totals?|sum(me)?|mean|average|avg|min(imum)?|max(imum)?|count|std\w*)\b.{0,20}", re.IGNORECASE
+)
+# A serial monitor puts its own stamp before whatever the device prints.
+_STAMPED = re.compile(rf"\[?((?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}[ T])?{CLOCK})\]?(?: -> | +)([-+]?[\d.]*\d.{{0,6}})")
+# How many rows show that a run has begun.
+_RUN = 10
+
+# A row's first line, and its cells.
+Row = tuple[int, list[str]]
+
+
+class Shape(NamedTuple):
+    """The kind of cell that each column holds."""
+
+    kinds: list[str]
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> "Shape | None":
+        """That of most of the later rows with any value, since the earlier may be a preamble."""
+        valued = [
+            kinds
+            for _, cells in rows
+            if not is_comment(cells) and _has_value(kinds := [kind_of(c.strip()) for c in cells])
+        ]
+        if not valued:
+            return None
+        later = valued[len(valued) // 2 :]
+        widths, everywhere = Counter(map(len, later)), Counter(map(len, valued))
+        width = max(widths, key=lambda each: (widths[each] + everywhere[each] / 2, each))
+        columns = zip(*(kinds for kinds in (later if len(later) > _RUN else valued) if len(kinds) == width))
+        counts = [Counter(kind for kind in column[::-1] if kind != GAP) for column in columns]
+        return cls([max(count, key=lambda kind: (count[kind], kind == NUMBER)) if count else GAP for count in counts])
+
+    def agreement(self, cells: list[str]) -> float:
+        """The share of a row's cells, in the columns of values, that are of their column's kind."""
+        if is_comment(cells) or any(cell.strip() for cell in cells[len(self.kinds) :]):
+            return 0.0
+        pairs = [(kind_of(cell.strip()), kind) for cell, kind in zip(cells, self.kinds) if kind not in (TEXT, GAP)]
+        matches = [own == kind for own, kind in pairs if own != GAP]
+        return sum(matches) / len(matches) if matches else 0.5 * bool(pairs and len(cells) == len(self.kinds))
+
+    def first_row(self, rows: Sequence[Row]) -> int | None:
+        """The index of the first that begins a run."""
+        places = [index for index, (_, cells) in enumerate(rows) if not is_comment(cells)]
+        shares, width = [self.agreement(rows[index][1]) for index in places], len(self.kinds)
+        for start, share in enumerate(shares):
+            following = shares[start : start + _RUN]
+            whole = len(rows[places[start]][1]) >= width - (self.kinds[-1] in (GAP, TEXT))
+            if share == 1 and whole and sum(each < 0.5 for each in following) <= 1 + len(following) // 5:
+                # A first row with a gap or a fault is data, unless nothing above it could name the columns.
+                while (
+                    start > 1
+                    and shares[start - 1] >= 0.5
+                    and _has_value(
+                        [kind_of(x.strip()) for x in rows[places[start - 1]][1]]
+                        + [self._blank(rows[places[start - 1]][1])]
+                    )
+                ):
+                    start -= 1
+                return places[start]
+        return None
+
+    def _blank(self, cells: list[str]) -> str:
+        """A row of words for "missing" counts as one of numbers, but dashes are also written for "no unit"."""
+        return NUMBER if all(kind_of(cell.strip()) == GAP for cell in cells) and not {"-", "--"} & set(cells) else GAP
+
+    def ends_the_data(self, cells: list[str], first_cells_are_filled: bool) -> bool:
+        """Whether a row at the end of a file is a note, or a row of totals."""
+        first, words = cells[0].strip(), [cell.strip() for cell in cells if kind_of(cell.strip()) == TEXT]
+        labelled = (
+            self.kinds[0] != TEXT
+            and len(self.kinds) > 1
+            and (kind_of(first) == TEXT or (not first and first_cells_are_filled))
+        )
+        too_wide = len(cells) > len(self.kinds) and self.agreement(cells[: len(self.kinds)]) >= 0.5
+        summed = any(map(_TOTAL.fullmatch, words[:1])) and (first in words or not first)
+        return not too_wide and (labelled or summed or self.agreement(cells) < 0.5)
+
+
+def is_comment(cells: list[str]) -> bool:
+    first = cells[0].lstrip()
+    return first.startswith(COMMENT_MARKS) and kind_of(first.strip()) != GAP
+
+
+def _has_value(kinds: list[str]) -> bool:
+    return any(kind not in (TEXT, GAP) for kind in kinds)
+
+
+def choose_delimiter(sample: Callable[[str], list[Row]]) -> str:
+    """The first that cuts the rows into values. A file of one column has none, and may still hold decimal commas."""
+    shares = {}
+    for delimiter in (*_DELIMITERS, SPACES):
+        rows = sample(delimiter)
+        shape = Shape.of(rows)
+        if shape is None or len(shape.kinds) < 2 or (first := shape.first_row(rows)) is None:
+            continue
+        data = [cells for _, cells in rows[first:] if len(cells) == len(shape.kinds)]
+        above = [cells for _, cells in rows[:first] if not is_comment(cells)]
+        if (
+            delimiter in ",' "
+            and above
+            and len(above[-1]) == 1
+            and all(is_number(delimiter.join(cells)) for cells in data)
+        ):
+            continue
+        # Values that still stand side by side in one cell were not parted by this delimiter.
+        joined = sum(
+            len(parts := cell.split()) > 1 and all(map(is_number, parts)) and not is_number(cell.strip())
+            for cell in data[-1]
+        )
+        if not joined and 2 * len(data) >= min(len(rows) - first, 4 * _RUN):
+            return delimiter
+        shares[delimiter] = len(data) / (len(rows) - first) - joined
+    rows = sample(";")
+    single = Shape.of(rows)
+    return (
+        ";"
+        if single and any("," in cells[0] and is_number(cells[0].strip()) for _, cells in rows)
+        else max(shares, key=shares.__getitem__, default=",")
+    )
+
+
+def mending(rows: Sequence[Row], delimiter: str) -> Callable[[list[str]], list[str]] | None:
+    """What parts a leading stamp from the first value; or joins a date to its time of day, where spaces part them."""
+    last = [cells for _, cells in rows[len(rows) // 2 :] if not is_comment(cells)]
+    if 2 * sum(bool(_STAMPED.fullmatch(cells[0].strip())) for cells in last) > len(last) and not re.search(
+        r"[-+]\d\d:?\d\d$", last[0][0]
+    ):
+        return lambda cells: [*match.groups(), *cells[1:]] if (match := _STAMPED.fullmatch(cells[0].strip())) else cells
+    shape = Shape.of(rows)
+    if (
+        delimiter != SPACES
+        or shape is None
+        or shape.kinds[:2] != [DATE, TIME_OF_DAY]
+        or not (first := shape.first_row(rows))
+    ):
+        return None
+    if not any(
+        len(cells) - (cells[0] in COMMENT_MARKS) == len(shape.kinds) - 1 for _, cells in rows[max(first - 2, 0) : first]
+    ):
+        return None
+    return lambda cells: [" ".join(cells[:2]), *cells[2:]] if cells[0][:1].isdigit() else cells

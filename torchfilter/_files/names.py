@@ -1,0 +1,136 @@
+"""What the rows above a table are, and so what its columns are called."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .cells import DATE, GAP, NUMBER, TEXT, kind_of, plain_name
+from .layout import Row, Shape, is_comment
+
+_UNIT = re.compile(
+    r"[\[(].*[\])]|.*[/%°^²³µ*].*|\w+-[123]|-+|\d+[sdn]|deg\w*|(yy|mm|dd|hh)[-:. \w]*"
+    r"|[kmucdnhM]?(s|m|g|Pa|V|A|W|Hz|N|T|bar|L|l|J|mol|Ohm|S)[23]?|C|F|K|ft|in|mi|nmi|kts?|mph|kph|rad|rpm|pp[mbt]|psi|psu|PSU"
+    r"|lu?x|dB\w?|NTU|cfs|[Vv]olts|sec|seconds|min|h|hr|mn|d|dy|mo|yr|mb|meters|unitless|none|counts?|UTC|TS|RN|Avg|Smp|Tot|Min|Max|Std"
+)
+_MOST_HEADER_ROWS = 6
+
+
+class Header(NamedTuple):
+    names: list[str]
+    # The lines that gave the names. There are none if they were made up.
+    lines: list[int]
+    # Every row of the header, as it would be repeated after a restart.
+    rows: list[list[str]]
+
+
+class Ambiguous(Exception):
+    def __init__(self, line: int, problem: str) -> None:
+        self.line, self.problem = line, problem
+
+
+def uncommented(cells: list[str], by_spaces: bool) -> list[str]:
+    if not is_comment(cells):
+        return cells
+    first = cells[0].lstrip().lstrip("#/% ")
+    return cells[1:] if by_spaces and not first else [first, *cells[1:]]
+
+
+def _filled(cells: list[str]) -> list[str]:
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def _holds_units(cells: list[str]) -> bool:
+    filled = _filled(cells)
+    # "flow m3/s" is a name with its unit.
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) and not re.match(r"\w{3,}[ _(\[]", cell) for cell in filled) > len(
+        filled
+    )
+
+
+def find_header(above: Sequence[Row], shape: Shape, data: Sequence[Row], by_spaces: bool, expected: set[str]) -> Header:
+    width = len(shape.kinds)
+    # Rows of data may end with a delimiter that the names lack, or the other way round.
+    needed = width - (width > 2 and not any(cells[-1].strip() for _, cells in data if len(cells) == width))
+    rows = [(line, uncommented(cells, by_spaces), is_comment(cells)) for line, cells in above]
+    rows = [row for row in rows if _filled(row[1])]
+    plain = [row for row in rows if not row[2]]
+    block = [cells for _, cells in above[-_MOST_HEADER_ROWS:]]
+    for line, cells, _ in reversed(rows):
+        if (
+            expected
+            and expected <= set(map(plain_name, cells))
+            and len(cells) >= needed
+            and not (by_spaces and len(cells) > width)
+        ):
+            return Header(_fitted(cells, width), [line], block)
+
+    def fits(row: tuple[int, list[str], bool]) -> bool:
+        return len(row[1]) == width if by_spaces else len(row[1]) >= needed
+
+    candidates = ([row for row in plain if fits(row)] or [row for row in rows if fits(row)])[-_MOST_HEADER_ROWS:]
+    if not candidates:
+        return _without_fitting_names(plain[-1:] if not by_spaces else [], shape, data, needed, block)
+
+    def merit(row: tuple[int, list[str], bool]) -> tuple[bool, bool, int]:
+        cells = _filled(row[1])
+        return (
+            not _holds_units(cells),
+            len(_filled(row[1][width:])) == 0,
+            sum(kind_of(cell) not in (NUMBER, DATE) for cell in cells[:width]),
+        )
+
+    def full(row: tuple[int, list[str], bool]) -> bool:
+        return 2 * len(_filled(row[1])) > needed
+
+    # A row of units is passed over only for a full row of names.
+    best = max(reversed([row for row in candidates if full(row)] or candidates), key=merit)
+    if _holds_units(best[1]):
+        best = next(
+            (row for row in candidates if len(_filled(row[1])) == len(_filled(best[1])) and merit(row) == merit(best)),
+            best,
+        )
+    names, lines = _fitted(best[1], width), [best[0]]
+    for line, cells, _ in reversed(candidates[: candidates.index(best)]):
+        if len(set(names)) == len(names) or len(cells) != len(best[1]):
+            break
+        groups = _fitted(cells, width)
+        for index in range(1, width):
+            groups[index] = groups[index].strip() or groups[index - 1]
+        names, lines = ["_".join(_filled(list(pair))) for pair in zip(groups, names)], [line, *lines]
+    return Header(names, lines, block)
+
+
+def _fitted(cells: list[str], width: int) -> list[str]:
+    """Names beyond the data's width stay, because rows may leave out their last, empty cells."""
+    names = cells + [""] * (width - len(cells))
+    while len(names) > width and not names[-1].strip():
+        names = names[:-1]
+    return names
+
+
+def numbered(width: int) -> list[str]:
+    return [f"column_{number}" for number in range(1, width + 1)]
+
+
+def _without_fitting_names(
+    last: list[tuple[int, list[str], bool]], shape: Shape, data: Sequence[Row], needed: int, block: list[list[str]]
+) -> Header:
+    """A row of too few names is a title, or names only the first columns, or leaves out a column of row labels."""
+    width = len(shape.kinds)
+    if (
+        not last
+        or len(last[0][1]) < 2
+        or 2 * len(last[0][1]) <= needed
+        or any(kind_of(x.strip()) not in (TEXT, GAP) for x in last[0][1])
+    ):
+        return Header(numbered(width), [], block)
+    line, names, _ = last[0]
+    if len(names) == needed - 1:
+        labels = [cells[0].strip() for _, cells in data[:20]]
+        if labels != [str(number) for number in range(1, len(labels) + 1)]:
+            raise Ambiguous(
+                line, f"{len(names)} names over {needed} columns may be shifted; give all of them with --names"
+            )
+        return Header(_fitted(["row", *names], width), [line], block)
+    spanned = [f"{names[-1].strip()}_{number}" for number in range(1, needed - len(names) + 2)]
+    return Header(_fitted([*names[:-1], *spanned], width), [line], block)

@@ -1,0 +1,228 @@
+"""From one column or several to a time in seconds, or in the column's own unit."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .cells import DATE, TIME_OF_DAY, CellError, is_gap, is_number, kind_of, parse_numbers, plain_name
+from .dates import DAY, clock_seconds, date_seconds
+
+# Whole numbers this large are times since 1970, in these fractions of a second.
+_EPOCH_UNITS = ((1e17, 1e9), (1e14, 1e6), (1e11, 1e3))
+_DIGITS = frozenset("0123456789")
+_ROLE_NAMES = {
+    "year": "y|yy|yyyy|yr|year|jahr",
+    "day of year": "doy|ddd|jday|jd|yday|dayofyear|julian(day)?|yearday",
+    "month": "mo|mon|month|monat",
+    "day": "d|dd|dy|da|day|tag",
+    "clock": "hhmm|hrmn|hourmin(ute)?|hhmmss",
+    "hour": "h|hh|hr|hour|stunde",
+    "minute": "mn|mi|min|minute",
+    "second": "s|ss|sec|second",
+}
+_RANGES = {
+    "year": (0, 2200),
+    "day of year": (0, 367),
+    "month": (1, 12),
+    "day": (1, 31),
+    "hour": (0, 24),
+    "minute": (0, 60),
+    "second": (0, 61),
+}
+_RANGES["clock"] = 0, 240_000
+_SECONDS = {"day of year": DAY, "day": DAY, "hour": 3600, "minute": 60, "second": 1}
+# The roles that may follow each, in the order in which they are tried.
+_FOLLOWERS: dict[str | None, tuple[str, ...]] = {
+    None: ("year",),
+    "year": ("month", "day of year"),
+    "month": ("day",),
+    "day": ("hour", "clock"),
+    "day of year": ("hour", "clock"),
+    "date": ("hour", "clock"),
+    "hour": ("minute",),
+    "minute": ("second",),
+    "clock": ("second",),
+}
+
+
+class Time(NamedTuple):
+    values: np.ndarray
+    is_in_seconds: bool
+
+
+class Part(NamedTuple):
+    """A column of cells as text, or one that is typed already."""
+
+    name: str
+    cells: Any
+    decimal: str | None
+
+
+def named_role(name: str, previous: str | None = None) -> str | None:
+    word = re.sub(r"[\[(].*|[^a-z]", "", plain_name(name))
+    if word in ("m", "mm"):
+        return "minute" if previous == "hour" else "month"
+    return next(
+        (role for role, pattern in _ROLE_NAMES.items() if re.fullmatch(f"({pattern})s?(utc|lst|local)?", word)), None
+    )
+
+
+def regularity(times: np.ndarray) -> float:
+    """The share of the steps that are the usual one."""
+    steps = np.abs(np.diff(times))
+    steps = steps[steps > 0]
+    return float(np.mean(np.abs(steps / np.median(steps) - 1) < 0.11)) if len(steps) else 0.0
+
+
+def read_time(parts: Sequence[Part], date_order: str | None) -> Time:
+    for part in parts:
+        gaps = (
+            part.cells.isna()
+            if isinstance(part.cells, pd.Series)
+            else [cell[-1:] not in _DIGITS and is_gap(cell) for cell in part.cells]
+        )
+        if (missing := np.flatnonzero(gaps)).size:
+            raise CellError(missing[0], "the time is missing")
+    if len(parts) > 1:
+        return Time(_joined(parts, date_order), True)
+    (part,) = parts
+    if (kind := _kind(part)) == TIME_OF_DAY:
+        seconds = clock_seconds(part.cells)
+        if (wraps := np.flatnonzero(np.diff(seconds) < -23 * 3600)).size:
+            raise CellError(wraps[0] + 1, "the time of day passes midnight; add the date's column to --time")
+        return Time(seconds - seconds.min(), True)
+    if kind == DATE:
+        return Time(_dates(part, date_order), True)
+    numbers = _numbers(part)
+    if (stamps := _compact_stamps(numbers, part.name)) is not None:
+        return Time(stamps - stamps.min(), True)
+    per_second = next((unit for least, unit in _EPOCH_UNITS if np.median(numbers) >= least), None)
+    if per_second is None:
+        return Time(numbers, False)
+    if all(str(cell).isdigit() for cell in part.cells):
+        # A float cannot hold every nanosecond since 1970.
+        first = int(next(iter(part.cells)))
+        numbers = np.array([int(cell) - first for cell in part.cells], dtype=float)
+    return Time((numbers - numbers.min()) / per_second, True)
+
+
+def _kind(part: Part) -> str:
+    if isinstance(part.cells, pd.Series):
+        return DATE if part.cells.dtype.kind in "Mm" else ""
+    return "" if is_number(part.cells[0]) else TIME_OF_DAY if kind_of(part.cells[0]) == TIME_OF_DAY else DATE
+
+
+def _numbers(part: Part) -> np.ndarray:
+    return part.cells.to_numpy(float) if isinstance(part.cells, pd.Series) else parse_numbers(part.cells, part.decimal)
+
+
+def _dates(part: Part, date_order: str | None) -> np.ndarray:
+    if isinstance(part.cells, pd.Series):
+        return ((part.cells - part.cells.min()) / pd.Timedelta(seconds=1)).to_numpy(float)
+    return date_seconds(part.cells, date_order)
+
+
+def _calendar(year: np.ndarray, month: Any = 1, day: Any = 1) -> np.ndarray:
+    """Seconds since 1970; NaN for a day that its month lacks."""
+    months = ((year - 1970) * 12 + month - 1).astype(int).astype("datetime64[M]")
+    starts, ends = (each.astype("datetime64[D]").astype(int) for each in (months, months + 1))
+    return np.where(
+        (month >= 1) & (month <= 12) & (day >= 1) & (starts + day - 1 < ends), (starts + day - 1) * DAY, np.nan
+    )
+
+
+def _clock(numbers: np.ndarray, digits: int) -> np.ndarray:
+    """Seconds from HH, HHMM or HHMMSS; NaN where that is no time of day."""
+    hours, rest = np.divmod(numbers * 10 ** (6 - digits), 10_000)
+    minutes, seconds = np.divmod(rest, 100)
+    return np.where((hours <= 24) & (minutes < 60) & (seconds < 60), 3600 * hours + 60 * minutes + seconds, np.nan)
+
+
+def _compact_stamps(numbers: np.ndarray, name: str) -> np.ndarray | None:
+    """Seconds, if the numbers are dates or times of day without their marks, and step more evenly as such."""
+    if numbers.min() < 0 or not numbers.max() < 1e14 or (numbers.max() < 1e13 and (numbers % 1).any()):
+        return None
+    digits, readings = len(str(int(numbers.max()))), []
+    if digits >= 6 and 1700 <= numbers.min() / 10 ** (digits - 4) <= numbers.max() / 10 ** (digits - 4) < 2200:
+        year, rest = np.divmod(numbers, 10 ** (digits - 4))
+        if digits == 6:
+            readings.append((_calendar(year, rest), "date" in name.lower() or "month" in name.lower()))
+        elif digits == 7:
+            readings.append((np.where((rest >= 1) & (rest <= 366), _calendar(year) + (rest - 1) * DAY, np.nan), False))
+        elif digits % 2 == 0:
+            date, clock = np.divmod(rest, 10 ** (digits - 8))
+            readings.append((_calendar(year, *np.divmod(date, 100)) + _clock(clock, digits - 8), digits > 10))
+    if digits <= 6 and (is_named := named_role(name) == "clock") | (digits > 2):
+        readings.append((_clock(numbers, 6 if digits > 4 or "ss" in name.lower() else 4), is_named))
+    for seconds, is_likely in readings:
+        evenness = regularity(seconds) - regularity(numbers) if not np.isnan(seconds).any() else -1.0
+        if (is_likely and evenness >= 0) or (evenness > 0 and regularity(seconds) > 0.9):
+            return seconds
+    return None
+
+
+def roles_of(parts: Sequence[Part]) -> list[str]:
+    """By each column's name, or else by its place after the last and the range of its values."""
+    roles: list[str] = []
+    for place, part in enumerate(parts):
+        previous, kind = roles[-1] if roles else None, _kind(part)
+        if kind:
+            roles.append("date" if kind == DATE else TIME_OF_DAY)
+            continue
+        numbers, named = _numbers(part), named_role(part.name, previous)
+        if (
+            named in (None, "day")
+            and place == 0
+            and _compact_stamps(numbers, part.name) is not None
+            and numbers.min() > 1e7
+        ):
+            roles.append("date")
+            continue
+        options = [*([named] if named else []), *_FOLLOWERS.get(previous, ())]
+        if named == "day" and not any(named_role(each.name) == "month" for each in parts):
+            options.insert(0, "day of year")
+        if (
+            not named
+            and previous == "year"
+            and place + 1 < len(parts)
+            and (_kind(parts[place + 1]) or _numbers(parts[place + 1]).min() < 1)
+        ):
+            options.reverse()
+        fitting = [role for role in options if _RANGES[role][0] <= numbers.min() and numbers.max() <= _RANGES[role][1]]
+        if not fitting or (fitting[0] == "year" and not named and numbers.min() < 1700) or fitting[0] in roles:
+            raise CellError(
+                0, f"{part.name!r} is no part of a date or a time; give --time its columns from the year down"
+            )
+        roles.append(fitting[0])
+    return roles
+
+
+def _joined(parts: Sequence[Part], date_order: str | None) -> np.ndarray:
+    given = dict(zip(roles_of(parts), parts))
+    if len(given) < len(parts):
+        raise CellError(0, "two of the --time columns hold the same part of the time")
+    numbers = {role: _numbers(part) for role, part in given.items() if not _kind(part)}
+    if "day of year" in numbers:
+        numbers = {role: x for role, x in numbers.items() if role not in ("month", "day")}
+    total = np.zeros(len(parts[0].cells))
+    if "date" in given:
+        stamps = _compact_stamps(numbers["date"], "date") if "date" in numbers else _dates(given["date"], date_order)
+        total = total + (np.nan if stamps is None else stamps)
+    elif "year" in numbers or "month" in numbers:
+        year = numbers.get("year", total + 2000)
+        year = np.where(year < 69, year + 2000, np.where(year < 100, year + 1900, year))
+        day = numbers.pop("day", 1)
+        total = _calendar(year, numbers.get("month", 1), np.floor(day)) + day % 1 * DAY
+    total = total + sum(numbers[role] * seconds for role, seconds in _SECONDS.items() if role in numbers)
+    if "clock" in numbers:
+        total = total + _clock(
+            numbers["clock"], 6 if numbers["clock"].max() > 2400 or "ss" in given["clock"].name.lower() else 4
+        )
+    if TIME_OF_DAY in given:
+        total = total + clock_seconds(given[TIME_OF_DAY].cells)
+    if (failures := np.flatnonzero(np.isnan(total))).size:
+        raise CellError(failures[0], "these columns make no date or time")
+    return total - total.min()
