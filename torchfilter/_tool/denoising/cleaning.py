@@ -54,7 +54,7 @@ def _filter(stretches: Sequence[Series], model: ColumnModel, longest_burst: int)
     rows = [as_rows(each, model) for each in stretches]
     numbers = numbers_of(model, len(model.diffusions), len(model.cycles), 1.0, longest_burst)
     estimates = Sensor().run(rows, [numbers]).results.estimate.numpy()
-    return [(own[:, 0], own[:, 1], own[:, 2] > 0) for own in estimates]
+    return [(own[:, 0], own[:, 1], own[:, 2] > 0.5) for own in estimates]
 
 
 def _smooth(stretches: Sequence[Series], model: ColumnModel, longest_burst: int) -> list[tuple[np.ndarray, ...]]:

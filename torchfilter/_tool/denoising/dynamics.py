@@ -33,7 +33,7 @@ class Rows(NamedTuple):
 class Numbers(NamedTuple):
     diffusions: Any
     first_variances: Any
-    # The noise's variance, the model's `surprise`, its `least_jump`, the longest burst and the patience.
+    # The noise's variance, the model's `surprise`, its `least_jump`, the longest burst, the patience and the rate.
     scalars: Any
     frequencies: Any = None
     cycle_diffusions: Any = None
@@ -56,7 +56,7 @@ def numbers_of(model: ColumnModel, order: int, cycles: int, noise: float = 1.0, 
     return Numbers(
         [*model.diffusions, *lacking],
         first,
-        [noise, model.surprise, model.least_jump, longest_burst, model.patience],
+        [noise, model.surprise, model.least_jump, longest_burst, model.patience, model.usual_rate],
         [*(math.tau / cycle.period for cycle in model.cycles), *spare] or None,
         [*(cycle.diffusion for cycle in model.cycles), *spare] or None,
     )

@@ -57,7 +57,7 @@ def _widened(pace: np.ndarray, reach: int) -> np.ndarray:
 
 def paces_of(stretches: Sequence[Series], model: ColumnModel, labels: Sequence[Labels]) -> list[np.ndarray]:
     rows = [as_rows(each, model, own) for each, own in zip(stretches, labels)]
-    paths = Pace().likeliest(rows, numbers_of(model, len(model.diffusions), len(model.cycles)))[0]
+    paths = Pace().likeliest(rows, numbers_of(model, len(model.diffusions), len(model.cycles)))
     return [np.array(PACES)[path % len(PACES)] for path in paths]
 
 
@@ -66,7 +66,7 @@ def _by_sensor(
 ) -> list[Labels]:
     rows = [as_rows(each, model)._replace(pace=pace) for each, pace in zip(stretches, paces)]
     order = len(model.diffusions) if model.cycles else HIGHEST_ORDER
-    paths = Sensor().likeliest(rows, numbers_of(model, order, len(model.cycles), 1.0, longest_burst))[0]
+    paths = Sensor().likeliest(rows, numbers_of(model, order, len(model.cycles), 1.0, longest_burst))
     return [_labels(path, own, model) for path, own in zip(paths, rows)]
 
 

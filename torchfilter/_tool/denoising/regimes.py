@@ -17,8 +17,9 @@ from .dynamics import Belief, Given, Numbers, Pass, Rows, readout
 
 # What the sensor is doing. A shifted one reads the signal plus an offset, which either goes away or was a real jump.
 SOUND, SPIKE, FAILING, SHIFTED, SHIFTED_SPIKE = range(5)
-# The negative logarithms of the chances of a spike, of another after it, of a failure's start and end, and of a shift.
-_SPIKE, _AGAIN, _FAILURE, _RECOVERY, _SHIFT = 3.5, 2.5, 7.0, 3.0, 6.5
+# The negative logarithms of the chances of a spike, of another after it, of a failure's start and end, of a shift,
+# and of a sharp turn.
+_SPIKE, _AGAIN, _FAILURE, _RECOVERY, _SHIFT, _TURN = 3.5, 2.5, 7.0, 3.0, 6.5, 7.0
 # The factors on the trend's diffusion among which it switches, and the cost of a switch by one and by each more.
 PACES = (0.0, 1e-5, 1e-3, 3e-2, 1.0, 3e1, 1e3)
 _SWITCH, _FURTHER = 3.5, 0.7
@@ -41,7 +42,7 @@ class _Choices(NamedTuple):
     # For each regime, the move by which its best path came.
     move: Any
     gain: Any
-    # The best path's causal estimate, its variance, and whether it used the reading.
+    # The causal estimate over all regimes, its variance, and the chance that it used the reading.
     estimate: Any
 
 
@@ -68,18 +69,24 @@ class _Search(Pass):
         return _Paths(zeros, torch.diag_embed(zeros), zeros[..., 0], *counts), inputs
 
     def outcome(
-        self, ends: Sequence[tuple[Tensor, ...]], moves: list[Tensor], estimates: list[list[Tensor]]
+        self, ends: Sequence[tuple[Tensor, ...]], moves: list[Tensor], estimates: Sequence[list[Tensor]] = ()
     ) -> tuple[Any, Any]:
         """Each of `ends` is one regime's part of `_Paths`."""
         paths = _Paths(*(torch.stack(torch.broadcast_tensors(*each), 1) for each in zip(*ends)))
         scores = torch.where(paths.score > _NEVER, paths.score, _NEVER)
-        top, estimate = _best(scores.unbind(1), estimates)
-        return paths._replace(score=scores - top.unsqueeze(-1)), _Choices(
-            torch.stack(moves, -1), top, torch.stack(estimate, -1)
-        )
+        top, estimate = scores.amax(-1), None
+        scores = scores - top.unsqueeze(-1)
+        if estimates:
+            chances = scores.softmax(-1)
+            means, variances, used = (torch.stack(each, -1) for each in zip(*estimates))
+            # A regime that followed an enormous reading has no chance, but may have overflowed.
+            means, variances = (torch.where(chances > 0, each, 0.0) for each in (means, variances))
+            mean = dot(chances, means)
+            estimate = torch.cat([mean, dot(chances, variances + (means - mean).square()), dot(chances, used)], -1)
+        return paths._replace(score=scores), _Choices(torch.stack(moves, -1), top, estimate)
 
-    def likeliest(self, stretches: Sequence[Rows], numbers: Numbers) -> tuple[list[np.ndarray], np.ndarray]:
-        """For each stretch, the moves of its best path; and the causal estimates."""
+    def likeliest(self, stretches: Sequence[Rows], numbers: Numbers) -> list[np.ndarray]:
+        """For each stretch, the moves of its best path."""
         final, choices = self.run(stretches, [numbers])[:2]
         paths, sources = [], self.sources()
         for moves, regime, stretch in zip(
@@ -90,7 +97,7 @@ class _Search(Pass):
                 path.append(move := moves[first + regime])
                 regime = sources[move]
             paths.append(np.array(path[::-1])[: len(stretch.value)])
-        return paths, choices.estimate.numpy()
+        return paths
 
     def sources(self) -> list[int]:
         """The regime from which each move comes."""
@@ -107,6 +114,8 @@ class Move(NamedTuple):
     cost: float
     # It begins a new shift, which makes the last one a real jump.
     jumps: bool = False
+    # The slope changes at once, by about its usual size.
+    turns: bool = False
 
 
 MOVES = (
@@ -116,6 +125,7 @@ MOVES = (
     *(Move(source, SHIFTED, 0.0) for source in (SHIFTED, SHIFTED_SPIKE)),
     *(Move(source, SHIFTED, _SHIFT + _RECOVERY * (source == FAILING), jumps=True) for source in range(5)),
     *(Move(source, SHIFTED_SPIKE, cost) for source, cost in ((SHIFTED, _SPIKE), (SHIFTED_SPIKE, _AGAIN))),
+    Move(SOUND, SOUND, _TURN, turns=True),
 )
 # Added to a move's number where the shift that it comes from has become a real jump.
 COMMITTED = len(MOVES)
@@ -131,16 +141,19 @@ class Sensor(_Search):
 
     def step(self, carry: _Paths, inputs: Given) -> tuple[Any, Any]:
         rows, numbers = inputs
-        noise, surprise, least_jump, longest_burst, patience = numbers.scalars.unbind(-1)
+        noise, surprise, least_jump, longest_burst, patience, usual_rate = numbers.scalars.unbind(-1)
         signal, seen, restarts = (
             torch.nn.functional.pad(readout(numbers), (0, 1)),
             rows.value == rows.value,
             rows.restart == rows.restart,
         )
-        offset, level = torch.eye(len(signal), dtype=signal.dtype)[[-1, 0]]
+        offset, level, slope = torch.eye(len(signal), dtype=signal.dtype)[[-1, 0, 1]]
         priors = [
             Belief(carry.mean[:, k], carry.covariance[:, k]).predicted(numbers, rows, rows.pace) for k in range(5)
         ]
+        order = numbers.diffusions.shape[-1]
+        kick = usual_rate.unsqueeze(-1) * (rows.dt.unsqueeze(-1) * level + slope) * (order > 1)
+        priors.append(Belief(priors[SOUND].mean, priors[SOUND].covariance + outer(kick, kick)))
 
         def judged(prior: Belief, weights: Tensor) -> tuple[Tensor, ...]:
             """The reading's error; its log-density if it is sound and if it is wild; and whether it stands out."""
@@ -152,13 +165,14 @@ class Sensor(_Search):
             return error, sound, wild, error.square() > _EDGE**2 * variance
 
         plain = [judged(prior, signal) for prior in priors]
-        shifted = plain[:SHIFTED] + [judged(prior, signal + offset) for prior in priors[SHIFTED:]]
+        shifted = plain[:SHIFTED] + [judged(prior, signal + offset) for prior in priors[SHIFTED:-1]] + plain[-1:]
         ends, numbered, estimates = [], [], []
         for target in range(5):
             scores, values = [], []
             for number, move in enumerate(MOVES):
                 if move.target != target:
                     continue
+                prior = -1 if move.turns else move.source
                 was_shifted, is_shifted = move.source >= SHIFTED, target >= SHIFTED
                 age, support = (torch.where(restarts, 0.0, x[:, move.source]) for x in (carry.age, carry.support))
                 # A shift that ends in a failure, or in another shift, or that outlasts any burst, was a real jump.
@@ -169,12 +183,12 @@ class Sensor(_Search):
                 )
                 commits = commits.expand_as(age)
                 continued = commits | is_shifted
-                error, sound, wild = (
-                    torch.where(continued, a, b) for a, b in zip(shifted[move.source][:3], plain[move.source])
-                )
+                error, sound, wild = (torch.where(continued, a, b) for a, b in zip(shifted[prior][:3], plain[prior]))
                 density = sound if target in (SOUND, SHIFTED) and not move.jumps else wild
                 cost = torch.where(commits, 0.0, torch.full_like(age, move.cost)) if target == SOUND else move.cost
-                score = torch.where(seen, density - cost, 0.0 if move.source == target and not move.jumps else _NEVER)
+                score = torch.where(
+                    seen, density - cost, 0.0 if move.source == target and not (move.jumps or move.turns) else _NEVER
+                )
                 if move.jumps:
                     score = torch.where((error.abs() > least_jump) & shifted[move.source][3] & ~restarts, score, _NEVER)
                 elif is_shifted:
@@ -186,7 +200,7 @@ class Sensor(_Search):
                 counts = (0 * age, support + age) if move.jumps or not is_shifted else (age, support)
                 values.append(
                     [
-                        *priors[move.source],
+                        *priors[prior],
                         commits.to(age.dtype),
                         size,
                         number + COMMITTED * commits.to(age.dtype),
@@ -207,7 +221,9 @@ class Sensor(_Search):
             age, support = (age + seen, support) if target >= SHIFTED else (age, support + seen * (target == SOUND))
             ends.append((*belief, score, age, support))
             numbered.append(taken)
-            believed = (age > torch.minimum(patience, support)) & (target >= SHIFTED)
+            # A shift that the signal could have covered at its usual rate is more likely a sharp turn.
+            reachable = belief.mean[:, -1].abs() < usual_rate * age
+            believed = ((age > torch.minimum(patience, support)) | reachable) & (target >= SHIFTED)
             weights = signal + offset * believed.unsqueeze(-1)
             used = (believed if target == SHIFTED else torch.full_like(believed, target == SOUND)).to(age.dtype)
             estimates.append([dot(belief.mean, weights)[..., 0], _variance(belief, weights), used])
@@ -224,7 +240,7 @@ class Pace(_Search):
 
     def step(self, carry: _Paths, inputs: Given) -> tuple[Any, Any]:
         rows, numbers = inputs
-        weights, ends, moves, estimates = readout(numbers), [], [], []
+        weights, ends, moves = readout(numbers), [], []
         for target, pace in enumerate(PACES):
             costs = [
                 (source != target) * (_SWITCH + _FURTHER * (abs(source - target) - 1)) for source in range(self.regimes)
@@ -244,5 +260,4 @@ class Pace(_Search):
             belief, square, log = prior.updated(weights, rows.value, numbers.scalars[:, 0])
             ends.append((*belief, score - 0.5 * (square + log)))
             moves.append(move)
-            estimates.append([dot(belief.mean, weights)[..., 0]])
-        return self.outcome(ends, moves, estimates)
+        return self.outcome(ends, moves)
