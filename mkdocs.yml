@@ -3,6 +3,7 @@ strict: true
 theme: readthedocs
 nav:
   - index.md
+  - tasks.md
   - choosing.md
   - mathematics.md
   - training.md
