@@ -39,7 +39,7 @@ def read(tmp_path):
     return read
 
 
-@settings(max_examples=300)
+@settings(max_examples=500)
 @given(
     time=st.sampled_from(TIMES),
     delimiter=st.sampled_from([",", ";", "\t", "   "]),
@@ -196,3 +196,8 @@ def test_the_data_module_shares_the_reader():
     with pytest.warns(RuntimeWarning, match="99 in WVHT"):
         batch = next(iter(data.train_dataloader()))
     assert batch["observations"].isnan().sum() == 15 and batch["time_steps"].max() == 600
+
+
+def test_a_clock_without_marks_is_not_sorted_across_midnight(read):
+    with pytest.raises(ValueError, match="passes midnight"):
+        read("time,x\n" + "".join(f"{(14 + k // 2) % 24:02}{k % 2 * 30:02},1.5\n" for k in range(30)), time=["time"])

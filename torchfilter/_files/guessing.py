@@ -17,6 +17,7 @@ _DOUBTFUL_NAME = re.compile(
     r"(^|[^a-z])(t|ts)($|[^a-z])|^(ms|us|ns|s|millis|micros|elapsed|uptime|frames?|mjd|doy|hhmm(ss)?)$|time"
 )
 _COUNTER_NAME = re.compile(r"(.*[ _])?(id|index|idx|row|step|sample|label|record|no)|")
+_DAYS_BEFORE_MONTH = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 _NO_MEASUREMENT = re.compile(r"(.*[ _])?likelihood")
 
 
@@ -64,7 +65,33 @@ class _Steps:
         self.is_strict = self.is_single or on_a_grid or (self.advancing >= 0.8 and self.is_orderly)
 
 
-def _several_columns(table: Table, free: list[int]) -> Iterator[list[int]]:
+def _whole_numbers(table: Table, indices: range, free: list[int]) -> list[np.ndarray] | None:
+    if not set(indices) <= set(free):
+        return None
+    cells = [[row[index].strip() for row in table.sample] for index in indices]
+    return [np.array(column, float) for column in cells] if all(x.isdecimal() for each in cells for x in each) else None
+
+
+def _unnamed_date(table: Table, year: int, free: list[int], date_order: str | None) -> list[int]:
+    """A year, with its month and day where they do not follow it at once. Nothing, if their order is in doubt."""
+    if after := _whole_numbers(table, range(year + 1, year + 4), free):
+        day_of_year, month, day = after
+        if (
+            np.isin(day_of_year - day - _DAYS_BEFORE_MONTH[month.clip(1, 12).astype(int) - 1], (0, 1)).all()
+            and month.min() >= 1
+        ):
+            return [year, year + 2, year + 3]
+    if not (before := _whole_numbers(table, range(year - 2, year + 1), free)):
+        return [year]
+    first, second, years = before
+    if years.min() < 1700 or not all(1 <= each.min() <= each.max() <= 31 for each in (first, second)):
+        return [year]
+    orders = {"dmy": (second, [year, year - 1, year - 2]), "mdy": (first, [year, year - 2, year - 1])}
+    fitting = [run for order, (months, run) in orders.items() if months.max() <= 12 and date_order in (None, order)]
+    return fitting[0] if len(fitting) == 1 else []
+
+
+def _several_columns(table: Table, free: list[int], date_order: str | None) -> Iterator[list[int]]:
     """Sets of columns that may make a time together, the likeliest first."""
     names, kinds = table.header, table.kinds
     clocks = [index for index in free if kinds[index] == TIME_OF_DAY]
@@ -86,9 +113,11 @@ def _several_columns(table: Table, free: list[int]) -> Iterator[list[int]]:
             )
         ):
             continue
-        run = [first]
-        while run[-1] + 1 in free and len(run) < 7:
-            following = run[-1] + 1
+        run = [first] if is_date or role else _unnamed_date(table, first, free, date_order)
+        if not run:
+            continue
+        while max(run) + 1 in free and len(run) < 7:
+            following = max(run) + 1
             might_be = (
                 named_role(names[following])
                 or kinds[following] == TIME_OF_DAY
@@ -114,16 +143,24 @@ def _several_columns(table: Table, free: list[int]) -> Iterator[list[int]]:
                 if each in roles and each not in skipped
             ]
             yield ordered + clocks[:1] * ("hour" not in roles)
-        # Columns with no names are taken only as far as the time needs them.
-        lengths = range(2, len(run) + 1) if names[run[-1]].startswith("column_") else range(len(run), 1, -1)
-        yield from (run[:length] for length in lengths)
+        if not names[run[-1]].startswith("column_"):
+            yield from (run[:length] for length in range(len(run), 1, -1))
+            continue
+        # Columns with no names are taken only as far as the time needs them, or steps more evenly with them.
+        beginnings = [run[:length] for length in range(2 if min(run) == first else 3, len(run) + 1)]
+        yield from sorted(beginnings, key=lambda indices: -round(_evenness(table, indices, date_order), 1))
+
+
+def _evenness(table: Table, indices: list[int], date_order: str | None) -> float:
+    times = _times(table, indices, date_order)
+    return 0.0 if times is None else regularity(times[np.isfinite(times)])
 
 
 def guess_time(table: Table, taken: Collection[int | None], group: int | None, date_order: str | None) -> list[int]:
     free = [index for index in range(len(table.header)) if index not in taken and index != group]
     tracks = np.unique([row[group] if group is not None else "" for row in table.sample], return_inverse=True)[1]
     found: list[tuple[tuple[int, bool, int], list[int]]] = []
-    for indices in _several_columns(table, free):
+    for indices in _several_columns(table, free, date_order):
         if len(indices) > 1 and (times := _times(table, indices, date_order)) is not None:
             steps = _Steps(times, tracks)
             if steps.is_strict or (steps.is_orderly and not table.header[indices[-1]].startswith("column_")):

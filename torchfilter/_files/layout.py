@@ -62,14 +62,11 @@ class Shape(NamedTuple):
             whole = len(rows[places[start]][1]) >= width - (self.kinds[-1] in (GAP, TEXT))
             if share == 1 and whole and sum(each < 0.5 for each in following) <= 1 + len(following) // 5:
                 # A first row with a gap or a fault is data, unless nothing above it could name the columns.
-                while (
-                    start > 1
-                    and shares[start - 1] >= 0.5
-                    and _has_value(
-                        [kind_of(x.strip()) for x in rows[places[start - 1]][1]]
-                        + [self._blank(rows[places[start - 1]][1])]
-                    )
-                ):
+                while start > 1 and shares[start - 1] >= 0.5:
+                    cells, is_next = rows[places[start - 1]][1], places[start - 1] + 1 == places[start]
+                    kinds = [*(kind_of(cell.strip()) for cell in cells), self._blank(cells)]
+                    if not _has_value(kinds) or (len(cells) < width and not is_next):
+                        break
                     start -= 1
                 return places[start]
         return None

@@ -90,15 +90,12 @@ def read_time(parts: Sequence[Part], date_order: str | None) -> Time:
         return Time(_joined(parts, date_order), True)
     (part,) = parts
     if (kind := _kind(part)) == TIME_OF_DAY:
-        seconds = clock_seconds(part.cells)
-        if (wraps := np.flatnonzero(np.diff(seconds) < -23 * 3600)).size:
-            raise CellError(wraps[0] + 1, "the time of day passes midnight; add the date's column to --time")
-        return Time(seconds - seconds.min(), True)
+        return _within_a_day(clock_seconds(part.cells))
     if kind == DATE:
         return Time(_dates(part, date_order), True)
     numbers = _numbers(part)
     if (stamps := _compact_stamps(numbers, part.name)) is not None:
-        return Time(stamps - stamps.min(), True)
+        return _within_a_day(stamps) if 0 <= stamps.min() <= stamps.max() <= DAY else Time(stamps - stamps.min(), True)
     per_second = next((unit for least, unit in _EPOCH_UNITS if np.median(numbers) >= least), None)
     if per_second is None:
         return Time(numbers, False)
@@ -107,6 +104,14 @@ def read_time(parts: Sequence[Part], date_order: str | None) -> Time:
         first = int(next(iter(part.cells)))
         numbers = np.array([int(cell) - first for cell in part.cells], dtype=float)
     return Time((numbers - numbers.min()) / per_second, True)
+
+
+def _within_a_day(seconds: np.ndarray) -> Time:
+    steps = np.diff(seconds)
+    usual = np.median(steps) if len(steps) else 0.0
+    if (wraps := np.flatnonzero(steps < -DAY + max(3600, 1.5 * usual))).size:
+        raise CellError(wraps[0] + 1, "the time of day passes midnight; add the date's column to --time")
+    return Time(seconds - seconds.min(), True)
 
 
 def _kind(part: Part) -> str:
@@ -141,6 +146,12 @@ def _clock(numbers: np.ndarray, digits: int) -> np.ndarray:
     return np.where((hours <= 24) & (minutes < 60) & (seconds < 60), 3600 * hours + 60 * minutes + seconds, np.nan)
 
 
+def _compact_dates(numbers: np.ndarray) -> np.ndarray:
+    """Seconds from YYYYMMDD; NaN where that is no date."""
+    year, rest = np.divmod(np.where((numbers > 1700e4) & (numbers < 2200e4), numbers, 0), 10_000)
+    return _calendar(year, *np.divmod(rest, 100))
+
+
 def _compact_stamps(numbers: np.ndarray, name: str) -> np.ndarray | None:
     """Seconds, if the numbers are dates or times of day without their marks, and step more evenly as such."""
     if numbers.min() < 0 or not numbers.max() < 1e14 or (numbers.max() < 1e13 and (numbers % 1).any()):
@@ -153,8 +164,8 @@ def _compact_stamps(numbers: np.ndarray, name: str) -> np.ndarray | None:
         elif digits == 7:
             readings.append((np.where((rest >= 1) & (rest <= 366), _calendar(year) + (rest - 1) * DAY, np.nan), False))
         elif digits % 2 == 0:
-            date, clock = np.divmod(rest, 10 ** (digits - 8))
-            readings.append((_calendar(year, *np.divmod(date, 100)) + _clock(clock, digits - 8), digits > 10))
+            date, clock = np.divmod(numbers, 10 ** (digits - 8))
+            readings.append((_compact_dates(date) + _clock(clock, digits - 8), digits > 10))
     if digits <= 6 and (is_named := named_role(name) == "clock") | (digits > 2):
         readings.append((_clock(numbers, 6 if digits > 4 or "ss" in name.lower() else 4), is_named))
     for seconds, is_likely in readings:
@@ -173,12 +184,7 @@ def roles_of(parts: Sequence[Part]) -> list[str]:
             roles.append("date" if kind == DATE else TIME_OF_DAY)
             continue
         numbers, named = _numbers(part), named_role(part.name, previous)
-        if (
-            named in (None, "day")
-            and place == 0
-            and _compact_stamps(numbers, part.name) is not None
-            and numbers.min() > 1e7
-        ):
+        if named in (None, "day") and place == 0 and not np.isnan(_compact_dates(numbers)).any():
             roles.append("date")
             continue
         options = [*([named] if named else []), *_FOLLOWERS.get(previous, ())]
@@ -209,8 +215,7 @@ def _joined(parts: Sequence[Part], date_order: str | None) -> np.ndarray:
         numbers = {role: x for role, x in numbers.items() if role not in ("month", "day")}
     total = np.zeros(len(parts[0].cells))
     if "date" in given:
-        stamps = _compact_stamps(numbers["date"], "date") if "date" in numbers else _dates(given["date"], date_order)
-        total = total + (np.nan if stamps is None else stamps)
+        total = _compact_dates(numbers["date"]) if "date" in numbers else _dates(given["date"], date_order)
     elif "year" in numbers or "month" in numbers:
         year = numbers.get("year", total + 2000)
         year = np.where(year < 69, year + 2000, np.where(year < 100, year + 1900, year))

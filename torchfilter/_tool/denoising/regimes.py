@@ -43,7 +43,7 @@ class _Choices(NamedTuple):
     move: Any
     gain: Any
     # The causal estimate over all regimes, its variance, and the chance that it used the reading.
-    estimate: Any
+    estimate: Any = None
 
 
 def _best(scores: Sequence[Tensor], values: Sequence[Sequence[Tensor]]) -> tuple[Tensor, list[Tensor]]:
