@@ -45,14 +45,17 @@ class CloudResults(NamedTuple):
 def moments(manifold: Manifold, points: Tensor, weights: Tensor, wants_covariance: bool = True) -> tuple[Frame, Any]:
     """The weighted mean, and the covariance in its frame. `weights` is `[batch, count]`, and sums to one."""
     if manifold._flat and manifold._squared_reach(points[:1, :1]) is None:
-        centre = points[:, 0] + matmul(weights.unsqueeze(-2), points - points[:, :1]).squeeze(-2)
+        # Torch vectorises only along the last axis, so the long one goes there.
+        columns = points.mT.contiguous()
+        offsets = columns - columns[..., :1]
+        shift = matmul(weights.unsqueeze(-2), offsets.mT)
+        frame, offsets = Frame(manifold, points[:, 0] + shift[:, 0]), (offsets - shift.mT)
     else:
-        centre = manifold._mean(points, weights.unsqueeze(-1), clustered=not manifold._flat)
-    frame = Frame(manifold, centre)
+        frame = Frame(manifold, manifold._mean(points, weights.unsqueeze(-1), clustered=not manifold._flat))
+        offsets = frame.row_logs(points).mT if wants_covariance else points
     if not wants_covariance:
         return frame, None
-    offsets = frame.row_logs(points)
-    spread = matmul(offsets.mT, offsets * weights.unsqueeze(-1))
+    spread = matmul(offsets * weights.unsqueeze(-2), offsets.mT)
     return frame, (spread + spread.mT) / 2
 
 
@@ -129,7 +132,9 @@ class ParticleStep(Recurrence):
         chosen = log_weights.gather(-1, ancestors)
         # Equal in value, but with the ancestor's derivative, which keeps the gradient consistent (Ścibior and Wood).
         log_weights = torch.where(due, chosen - chosen.detach() - math.log(count), log_weights)
-        return Cloud(particles.flatten(0, 1).index_select(0, rows.flatten()).view(particles.shape), log_weights)
+        # They are gathered in the order in which the transition takes them, which saves a copy.
+        gathered = particles.flatten(0, 1).index_select(0, rows.T.flatten()).view(count, len(weights), -1)
+        return Cloud(gathered.transpose(0, 1), log_weights)
 
     def _through(self, function: Any, particles: Tensor, extra: Tensor | None) -> Tensor:
         """With the batch next to last, as for sigma points, where anything could depend on the sequence."""
