@@ -49,13 +49,11 @@ def run_at(batch: int, steps: int, training: bool) -> list[float]:
     return [seconds, megabytes, megabytes * 1e6 / size]
 
 
-def refusal_seconds(n: int, hidden: int) -> float:
-    """A one-step call of an EKF whose network is too large to fuse."""
+def first_network_call(n: int, hidden: int) -> float:
+    """A one-step call of an EKF with a large network, which is nearly all compilation."""
     network = torch.nn.Sequential(torch.nn.Linear(n, hidden), torch.nn.Tanh(), torch.nn.Linear(hidden, n))
     layer = torchfilter.ExtendedKalmanFilter(network, torch.nn.Identity(), torch.ones(n), 1.0)
-    seconds = measure(lambda: layer(torch.zeros(1, n)))[1]
-    assert "too large" in layer.last_backend.reason, layer.last_backend
-    return seconds
+    return measure(lambda: layer(torch.zeros(1, n)))[1]
 
 
 def denoise_million_rows() -> list[float]:
@@ -74,7 +72,7 @@ def scaling_table() -> pd.DataFrame:
         cold, warm = first_calls(name)
         rows |= {f"{name}, first call": [cold], f"{name}, first call of a second process": [warm]}
     for n, hidden in ((64, 8), (16, 64), (4, 4096), (4, 100_000)):
-        rows[f"too large to fuse: EKF, n = {n}, {hidden:,} hidden units"] = [refusal_seconds(n, hidden)]
+        rows[f"first call: EKF, n = {n}, {hidden:,} hidden units"] = [first_network_call(n, hidden)]
     for training in (False, True):
         for batch, steps in ((1024, 200), (10_240, 200), (1024, 2000)):
             rows[f"{batch:,} × {steps:,}{', training' * training}"] = run_at(batch, steps, training)

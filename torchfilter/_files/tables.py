@@ -57,8 +57,17 @@ class Table:
     def chunks(self, indices: Sequence[int]) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
         """The lines, and these columns' cells, for some rows at a time."""
         rows = self.rows()
-        while chunk := list(islice(rows, 50_000)):
-            yield [line for line, _ in chunk], [[cells[index].strip() for _, cells in chunk] for index in indices]
+        while True:
+            lines: list[int] = []
+            columns: list[list[str]] = [[] for _ in indices]
+            # Rows are let go a few at a time, before the garbage collector would start to scan them.
+            while len(lines) < 50_000 and (few := list(islice(rows, 200))):
+                lines += [line for line, _ in few]
+                for index, column in zip(indices, columns):
+                    column += [cells[index].strip() for _, cells in few]
+            if not lines:
+                return
+            yield lines, columns
 
     def find(self, name: str) -> int:
         """A column's index. Letter case and stray spaces count only if that is needed to tell two columns apart."""

@@ -26,7 +26,7 @@ from .tables import FrameTable, Table
 _FORMULA_STARTS = frozenset("=+-@")
 _MAY_BE_A_FORMULA = re.compile(r"\0\s*(?:[=@]|[-+](?![\d.,]*(?:[eE][-+]?\d+)?(?:\0|$))|[-+][\d.,]*[.,][\d.,]*[.,])")
 _LOSES_DIGITS = re.compile(r"0\d+$|[-+]?\d{16,}$")
-_CHUNK_ROWS = 10_000
+_CHUNK_ROWS = 250
 _MOST_SHEET_ROWS, _LONGEST_CELL = 2**20, 32_767
 
 

@@ -28,13 +28,15 @@ def clean_column(series: Series, model: ColumnModel, causal: bool, longest_burst
     scaled, origins = in_units(series, model)
     places, count = np.flatnonzero(np.isfinite(scaled.values)), len(series)
     level, variance, trusted = np.full(count, np.nan), np.full(count, np.nan), np.zeros(count, bool)
+    # The memory of a stretch grows with the square of the state's size.
+    length = _STRETCH if len(model.diffusions) + 2 * len(model.cycles) <= 5 else _STRETCH // 3
     edges = np.concatenate([[0], places[1:], [count]])
     spans = [
         [
             int(edges[np.clip(x, 0, len(places))])
-            for x in (first - _MARGIN, first, first + _STRETCH, first + _STRETCH + _MARGIN)
+            for x in (first - _MARGIN, first, first + length, first + length + _MARGIN)
         ]
-        for first in range(0, len(places), _STRETCH)
+        for first in range(0, len(places), length)
     ]
     for batch in (spans[first : first + _BATCH] for first in range(0, len(spans), _BATCH)):
         results = (_filter if causal else _smooth)(
