@@ -1,6 +1,7 @@
 """Kernels: their reuse, the cache on disk, and the paths that other machines take."""
 
 import os
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,7 @@ import torch
 import torchfilter as tf
 from tests.zoo import FILTERS, close, gappy, value_and_gradients
 from torchfilter._engine import cache
-from torchfilter._engine.cpu import machine, native
+from torchfilter._engine.cpu import machine, module_ir, native
 from torchfilter._engine.registry import registry
 
 
@@ -107,3 +108,20 @@ def test_the_cache_is_bounded(folder, monkeypatch):
     for key in range(20):
         cache.cached(str(key), lambda: bytes(200))
     assert 0 < sum(path.stat().st_size for path in folder.iterdir()) <= 1000
+
+
+def test_a_kernel_of_many_modules_links_however_far_apart_they_land(monkeypatch, float32):
+    """Modules are loaded one by one, so only calls may pass between them."""
+    monkeypatch.setenv("TORCHFILTER_CACHE", "")
+    monkeypatch.setattr(module_ir, "_MODULE_LINES", 50)
+    kernels, texts = [], module_ir.Module.texts
+    monkeypatch.setattr(module_ir.Module, "texts", lambda self: kernels.append(texts(self)) or kernels[-1])
+    network = torch.nn.Sequential(
+        torch.nn.Linear(3, 47), torch.nn.Tanh(), torch.nn.Linear(47, 47), torch.nn.Linear(47, 3)
+    )
+    layer = tf.ExtendedKalmanFilter(network, lambda x: x[..., :2], [0.1] * 3, 1.0, backend="fused")
+    layer(torch.randn(64, 3, 2)).mean.sum().backward()
+    modules = [text for kernel in kernels for text in kernel]
+    assert len(modules) > len(kernels) and any("@table" in text for text in modules)
+    for text in modules:
+        assert set(re.findall(r"@table\d+", text)) == set(re.findall(r"(@table\d+) = private", text))

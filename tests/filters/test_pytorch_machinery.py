@@ -102,6 +102,10 @@ def test_compile_time_does_not_grow_with_length(make):
     assert 0 < sizes[0] == sizes[1] < 30
 
 
+needs_a_newer_torch = pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot trace the step whole")
+
+
+@needs_a_newer_torch
 def test_a_whole_graph_takes_only_the_torch_back_ends_step(make):
     layer, observations = make(backend="torch").requires_grad_(False), gappy()
     belief = layer(observations).final
@@ -112,6 +116,7 @@ def test_a_whole_graph_takes_only_the_torch_back_ends_step(make):
         torch.compile(lambda y: layer(y).mean, fullgraph=True, backend="eager")(observations)
 
 
+@needs_a_newer_torch
 def test_exporting_the_streaming_step(make):
     class Stream(torch.nn.Module):
         def __init__(self):

@@ -41,7 +41,8 @@ def extra(module: str, name: str) -> Any:
         return import_module(module)
     except ImportError:
         package = module.partition(".")[0]
-        raise ValueError(f"this kind of file needs the extra `{name}`; run `pip install {package}`") from None
+        kind = "a workbook" if name == "excel" else "a Parquet file"
+        raise ValueError(f"{kind} needs the extra `{name}`; run `pip install {package}`") from None
 
 
 def contents(path: Path, options: ReadOptions) -> Text | Sheet | pd.DataFrame:

@@ -19,7 +19,8 @@ _BATCH, _STEPS, _TOLERANCE = 256, 50, 2e-3
 
 def _version(package: str) -> str:
     try:
-        return metadata.version(package)
+        # Torch's own string also names its build.
+        return str(torch.__version__) if package == "torch" else metadata.version(package)
     except metadata.PackageNotFoundError:
         return "not installed"
 

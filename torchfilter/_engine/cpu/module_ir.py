@@ -72,6 +72,7 @@ class Module:
         self.declarations: set[str] = set()
         self.definitions: list[str] = []
         self._names: dict[str, str] = {}
+        self._tables: dict[str, str] = {}
 
     @property
     def is_x86(self) -> bool:
@@ -94,7 +95,7 @@ class Module:
         text = content.hex("\\")
         if text not in self._names:
             name = self._names[text] = f"@table{len(self._names)}"
-            self.definitions.append(f'{name} = hidden constant [{len(content)} x i8] c"\\{text}", align 8\n')
+            self._tables[name] = f'{name} = private constant [{len(content)} x i8] c"\\{text}", align 8'
         return self._names[text]
 
     def texts(self) -> list[str]:
@@ -112,14 +113,13 @@ class Module:
         for body in bodies:
             used = set(re.findall(r"@[\w.]+", body))
             outside = [line for own, each in zip(bodies, declared) if own is not body for n, line in each if n in used]
-            texts.append("\n".join([body, *outside, *sorted(self.declarations), attributes]))
+            # Modules may land more than 2 GB apart, which a call can bridge and a reference to data cannot.
+            tables = [line for name, line in self._tables.items() if name in used]
+            texts.append("\n".join([body, *tables, *outside, *sorted(self.declarations), attributes]))
         return texts
 
 
 def _declarations(text: str) -> list[tuple[str, str]]:
-    """The name of each thing that a module defines, and how another module declares it."""
-    functions = re.findall(r"^define (hidden \w+ (@\w+)\(.*\)) #0", text, re.MULTILINE)
-    tables = re.findall(r"^(@\w+) = hidden constant", text, re.MULTILINE)
-    return [(name, f"declare {head} #0") for head, name in functions] + [
-        (name, f"{name} = external hidden constant i8") for name in tables
-    ]
+    """The name of each function that a module defines, and how another module declares it."""
+    functions = re.findall(r"^define hidden (\w+ (@\w+)\(.*\)) #0", text, re.MULTILINE)
+    return [(name, f"declare {head} #0") for head, name in functions]
