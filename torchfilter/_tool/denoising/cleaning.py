@@ -10,7 +10,7 @@ from ..._filters.linear import KalmanFilter
 from .dynamics import Numbers, Rows, as_tensors, numbers_of, padded, process_noise, readout, transition
 from .labelling import Labels, as_rows, label
 from .model import ColumnModel
-from .regimes import Sensor
+from .regimes import CausalSensor
 from .scales import in_units
 from .series import Cleaned, Series
 
@@ -55,7 +55,7 @@ def clean_column(series: Series, model: ColumnModel, causal: bool, longest_burst
 def _filter(stretches: Sequence[Series], model: ColumnModel, longest_burst: int) -> list[tuple[np.ndarray, ...]]:
     rows = [as_rows(each, model) for each in stretches]
     numbers = numbers_of(model, len(model.diffusions), len(model.cycles), 1.0, longest_burst)
-    estimates = Sensor().run(rows, [numbers]).results.estimate.numpy()
+    estimates = CausalSensor().run(rows, [numbers]).results.estimate.numpy()
     return [(own[:, 0], own[:, 1], own[:, 2] > 0.5) for own in estimates]
 
 

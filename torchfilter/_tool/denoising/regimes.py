@@ -221,13 +221,19 @@ class Sensor(_Search):
             age, support = (age + seen, support) if target >= SHIFTED else (age, support + seen * (target == SOUND))
             ends.append((*belief, score, age, support))
             numbered.append(taken)
-            # A shift that the signal could have covered at its usual rate is more likely a sharp turn.
-            reachable = belief.mean[:, -1].abs() < usual_rate * age
-            believed = ((age > torch.minimum(patience, support)) | reachable) & (target >= SHIFTED)
+            believed = (age > torch.minimum(patience, support)) & (target >= SHIFTED)
             weights = signal + offset * believed.unsqueeze(-1)
             used = (believed if target == SHIFTED else torch.full_like(believed, target == SOUND)).to(age.dtype)
             estimates.append([dot(belief.mean, weights)[..., 0], _variance(belief, weights), used])
         return self.outcome(ends, numbered, estimates)
+
+
+class CausalSensor(Sensor):
+    """No path is traced back, so a track need not inherit the scores with which the last one ended."""
+
+    def step(self, carry: _Paths, inputs: Given) -> tuple[Any, Any]:
+        restarts = (inputs.rows.restart == inputs.rows.restart).unsqueeze(-1)
+        return super().step(carry._replace(score=torch.where(restarts, 0.0, carry.score)), inputs)
 
 
 class Pace(_Search):
