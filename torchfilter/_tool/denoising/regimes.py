@@ -221,7 +221,9 @@ class Sensor(_Search):
             age, support = (age + seen, support) if target >= SHIFTED else (age, support + seen * (target == SOUND))
             ends.append((*belief, score, age, support))
             numbered.append(taken)
-            believed = (age > torch.minimum(patience, support)) & (target >= SHIFTED)
+            # A shift no larger than one step at the signal's usual rate is more likely the signal.
+            small = belief.mean[:, -1].abs() < usual_rate
+            believed = ((age > torch.minimum(patience, support)) | small) & (target >= SHIFTED)
             weights = signal + offset * believed.unsqueeze(-1)
             used = (believed if target == SHIFTED else torch.full_like(believed, target == SOUND)).to(age.dtype)
             estimates.append([dot(belief.mean, weights)[..., 0], _variance(belief, weights), used])
