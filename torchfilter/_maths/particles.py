@@ -14,6 +14,7 @@ from .._engine.tracing import can_inspect
 from .linalg import half_log_determinant, restrict, saturate, squared_distance, student_tails, zero_unless
 from .manifolds import Frame, Manifold
 from .maps import FunctionMap
+from .plan import Results as StepResults
 from .step import FilterStep, hold_unless
 
 # A reading this many standard deviations of the whole prediction away, beyond the usual, is explained by no particle.
@@ -29,17 +30,6 @@ class CloudInputs(NamedTuple):
 class Cloud(NamedTuple):
     particles: Any
     log_weights: Any
-
-
-class CloudResults(NamedTuple):
-    mean: Any = None
-    covariance: Any = None
-    log_likelihood: Any = None
-    innovation: Any = None
-    weights: Any = None
-    innovation_covariance: Any = None
-    residual: Any = None
-    iterations: Any = None
 
 
 def moments(manifold: Manifold, points: Tensor, weights: Tensor, wants_covariance: bool = True) -> tuple[Frame, Any]:
@@ -70,7 +60,7 @@ def systematic_ancestors(weights: Tensor, offsets: Tensor) -> Tensor:
 class ParticleStep(Recurrence):
     """It takes its model, its plan and the preparing of its inputs from the Gaussian filters' `step`."""
 
-    Carry, Results = Cloud, CloudResults
+    Carry, Results = Cloud, StepResults
 
     def __init__(
         self,
@@ -108,7 +98,7 @@ class ParticleStep(Recurrence):
         return manifold.project(manifold.exp(points, (basis * coordinates.unsqueeze(-2)).sum(-1)))
 
     def step(self, carry: Cloud, inputs: Any) -> tuple[Any, Any]:
-        cloud, results = self._predict(self._resample(carry), inputs) if self.plan.predicts else carry, CloudResults()
+        cloud, results = self._predict(self._resample(carry), inputs) if self.plan.predicts else carry, StepResults()
         if self.plan.corrects:
             cloud, results = self._correct(cloud, inputs)
         if inputs.active is not None:
@@ -154,7 +144,7 @@ class ParticleStep(Recurrence):
             particles=self._scattered(states, states.project(moved.contiguous()), inputs.process_noise)
         )
 
-    def _correct(self, cloud: Cloud, inputs: Any) -> tuple[Cloud, CloudResults]:
+    def _correct(self, cloud: Cloud, inputs: Any) -> tuple[Cloud, StepResults]:
         observed = (
             torch.ones_like(inputs.observations, dtype=torch.bool) if inputs.observed is None else inputs.observed
         )
@@ -163,10 +153,9 @@ class ParticleStep(Recurrence):
         joint = cloud.log_weights + densities
         total, explained = joint.logsumexp(-1, keepdim=True), used.any(-1, keepdim=True)
         log_weights = torch.where(explained, joint - total, cloud.log_weights)
-        if results.log_likelihood is None:
-            results = results._replace(log_likelihood=total[:, 0])
+        reported = total[:, 0] if results.log_likelihood is None else results.log_likelihood
         results = results._replace(
-            log_likelihood=torch.where(observed.any(-1), results.log_likelihood, 0.0),
+            log_likelihood=torch.where(observed.any(-1), reported, 0.0),
             weights=used.to(self.dtype),
             iterations=observed.any(-1).to(self.dtype) if "iterations" in self.plan.wanted else None,
         )
@@ -185,7 +174,7 @@ class ParticleStep(Recurrence):
         fitted = Frame(space, space.project(self.model.observation.evaluate(mean, inputs)))
         return fitted.vector(self.gaussian._difference(fitted, inputs))
 
-    def _by_function(self, cloud: Cloud, inputs: Any, observed: Tensor) -> tuple[Tensor, Tensor, CloudResults]:
+    def _by_function(self, cloud: Cloud, inputs: Any, observed: Tensor) -> tuple[Tensor, Tensor, StepResults]:
         function, readings = self.log_likelihood, torch.where(observed, inputs.observations, 1.0)
         assert function is not None
 
@@ -204,9 +193,9 @@ class ParticleStep(Recurrence):
         explained = ~((cloud.log_weights + densities).amax(-1, keepdim=True) <= floor)
         zeros = torch.zeros_like(readings)
         spread = torch.diag_embed(zeros) if "innovation_covariance" in self.plan.wanted else None
-        return densities, observed & explained, CloudResults(innovation=zeros, innovation_covariance=spread)
+        return densities, observed & explained, StepResults(innovation=zeros, innovation_covariance=spread)
 
-    def _by_noise(self, cloud: Cloud, inputs: Any, observed: Tensor) -> tuple[Tensor, Tensor, CloudResults]:
+    def _by_noise(self, cloud: Cloud, inputs: Any, observed: Tensor) -> tuple[Tensor, Tensor, StepResults]:
         space, observation, kept = self.model.observations, self.model.observation, inputs.observed_tangent
         assert isinstance(observation, FunctionMap)
         images = space.project(self._through(observation._value, cloud.particles, inputs.context).contiguous())
@@ -243,5 +232,5 @@ class ParticleStep(Recurrence):
         return (
             densities,
             observed & explained,
-            CloudResults(None, None, reported, expected.vector(innovation), None, shown),
+            StepResults(None, None, reported, expected.vector(innovation), None, shown),
         )
