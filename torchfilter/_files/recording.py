@@ -34,6 +34,8 @@ class Recording:
     in_seconds: bool
     # For each column, the numbers that were taken for gaps, and how often.
     codes: dict[str, dict[float, int]]
+    # In a long table, each track's name. Tracks of one name are the same quantity.
+    series: list[str] | None = None
 
     def usual_step(self) -> float:
         steps = np.concatenate([np.diff(self.times[rows]) for rows in self.tracks])
