@@ -2,14 +2,23 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
+
+from .coordinates import is_lettered
 
 _GAPS = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil", "\\n"}
 _GAPS |= {"-", "--", "–", "—", "?", "inf", "-inf", "+inf", "infinity", "-infinity"}
 _GAPS |= {"#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+# What instruments write in place of a reading. Unlike the gaps above, these may also be names, and are reported.
+_STATUS = re.compile(
+    r"un(available|known|defined)|missing|invalid|offline|no[ _]?(data|value|signal|reading)|lo|low|hi|high"
+    r"|(over|under)[ _]?(range|flow|load)?|out of range|ovf|ol|n\.?d\.?|bdl|[<>≤≥]=? ?\S{1,12}",
+    re.IGNORECASE,
+)
 _GROUPING = " '’\u00a0\u202f\u2009"
 
 
@@ -31,10 +40,15 @@ _DATE = re.compile(
     rf"|(?:[a-z]{{3,9}},? )?(?:\d\d?[- /]?{MONTH}[- /,]*\d\d|{MONTH}\.?[- ]+\d\d?,?[- ]+\d|\d{{4}}[- /]{MONTH}[- /]\d)",
     re.IGNORECASE,
 )
-_CLOCK = re.compile(CLOCK, re.IGNORECASE)
+# The days of an elapsed time, as Python, pandas and .NET write them.
+DAYS = r"(?:(\d+)(?: days?,? |d ?|\.(?=\d\d:\d\d:)))?"
+_CLOCK = re.compile(DAYS + CLOCK, re.IGNORECASE)
 _WITH_UNIT = re.compile(r"([-+−]?[\d.,]*\d) ?([%°]?[A-Za-zµ°%Ω][A-Za-z/²³]{0,4})")
 _PLAIN = str.maketrans("", "", "0123456789.eE+-")
+_DIGITS = frozenset("0123456789")
 NUMBER, DATE, TIME_OF_DAY, GAP, TEXT = "number", "date", "time of day", "gap", "text"
+# A number with a letter of the compass, which may yet turn out to be a unit.
+LETTERED = "lettered"
 
 
 class CellError(Exception):
@@ -44,6 +58,21 @@ class CellError(Exception):
 
 def is_gap(cell: str) -> bool:
     return cell.lower() in _GAPS
+
+
+def find_gaps(cells: "Sequence[str] | pd.Series") -> np.ndarray:
+    if isinstance(cells, pd.Series):
+        return cells.isna().to_numpy()
+    return np.array([cell[-1:] not in _DIGITS and is_gap(cell) for cell in cells], bool)
+
+
+def is_status(cell: str) -> bool:
+    return bool(_STATUS.fullmatch(cell))
+
+
+def is_word(cell: str) -> bool:
+    """Whether it is short, and has no digit that could be a misread number."""
+    return len(cell) <= 30 and not any(map(str.isdigit, cell))
 
 
 def is_number(cell: str) -> bool:
@@ -60,11 +89,27 @@ def kind_of(cell: str) -> str:
         return DATE
     if _CLOCK.fullmatch(cell):
         return TIME_OF_DAY
-    return f" {match[2]}" if (match := _WITH_UNIT.fullmatch(cell)) and is_number(match[1]) else TEXT
+    # Labels such as S1 have the same form, but no fraction.
+    if is_lettered(cell) and not (cell[0].isalpha() and cell[1:].strip().isdigit()):
+        return LETTERED
+    return f" {unit}" if (unit := unit_of(cell)) else TEXT
+
+
+def has_unit(kind: str) -> bool:
+    return kind == LETTERED or kind.startswith(" ")
+
+
+def unit_of(cell: str) -> str | None:
+    return match[2] if (match := _WITH_UNIT.fullmatch(cell)) and is_number(match[1]) else None
 
 
 def plain_name(name: str) -> str:
     return " ".join(name.split()).casefold()
+
+
+def words_of(name: str) -> str:
+    """Both `LeftValidity` and `_left_validity` are `left validity`."""
+    return plain_name(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|[_.]", " ", name))
 
 
 def shown_decimal(cells: Iterable[str]) -> str | None:
@@ -80,8 +125,10 @@ def shown_decimal(cells: Iterable[str]) -> str | None:
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
-def parse_numbers(cells: Sequence[str], decimal: str | None) -> np.ndarray:
-    """With no known `decimal`, a cell such as 1,234 is refused."""
+def parse_numbers(
+    cells: Sequence[str], decimal: str | None, other: Callable[[int, CellError], float] | None = None
+) -> np.ndarray:
+    """With no known `decimal`, a cell such as 1,234 is refused. `other` reads a row that is no number and no gap."""
     if decimal == "." and not "".join(cells).translate(_PLAIN):
         with suppress(ValueError):
             numbers = np.array([float(cell) if cell else math.nan for cell in cells])
@@ -102,5 +149,8 @@ def parse_numbers(cells: Sequence[str], decimal: str | None) -> np.ndarray:
                 if is_number(cell)
                 else "; if it marks a gap, name it with --missing"
             )
-            raise CellError(row, f"{cell[:40]!r} is not a number{hint}")
+            error = CellError(row, f"{cell[:40]!r} is not a number{hint}")
+            if other is None:
+                raise error
+            numbers[row] = other(row, error)
     return numbers

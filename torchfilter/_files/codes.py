@@ -1,17 +1,46 @@
 """Numbers that stand for "no reading"."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 
 # Rows of nines; what loggers and archives also use; and the limits of 16-bit integers.
 _CODE = re.compile(r"-?(99+(\.9+)?|9\.99+|[67]999|8888+|999\.25|3276[78]|65535)|-9\.9")
 _OVERLOAD = 1e30
+# How many different readings show how densely they lie.
+_NEIGHBOURS = 10
 
 
-def find_codes(values: np.ndarray) -> list[float]:
+def find_codes(values: np.ndarray) -> list[list[float]]:
+    """For each column of `[rows, columns]`. A code that one column proves needs less proof in the others."""
+    columns = [column[np.isfinite(column)] for column in values.T]
+    codes = [_usual_codes(seen) for seen in columns]
+    columns = [seen[~np.isin(seen, own)] if own else seen for seen, own in zip(columns, codes)]
+    proven = {float(seen.min()) for seen in columns if _is_held_below(seen, ())}
+    return [
+        [*own, float(seen.min())] if proven and _is_held_below(seen, proven) else own
+        for seen, own in zip(columns, codes)
+    ]
+
+
+def _is_held_below(seen: np.ndarray, proven: Collection[float]) -> bool:
+    """Whether a column that is otherwise never still returns to one negative whole number, beyond an empty stretch."""
+    if not len(seen) or not ((code := seen.min()) == -1 or (code <= -100 and code % 1 == 0)):
+        return False
+    others = seen[seen > code]
+    if not len(others):
+        return code in proven and code != -1
+    lowest = np.unique(others)[:_NEIGHBOURS]
+    if lowest[0] - code <= max(lowest[-1] - lowest[0], -0.3 * code) or (code == -1 and np.median(others) <= 0):
+        return False
+    # A few levels, or steady ones, are the states of something that is switched.
+    is_lively = len(lowest) == _NEIGHBOURS and np.mean(np.diff(others) != 0) > 0.5
+    return bool((code in proven and (code != -1 or len(lowest) > 2)) or (is_lively and len(seen) - len(others) > 1))
+
+
+def _usual_codes(seen: np.ndarray) -> list[float]:
     """Those that look like codes, and lie far outside the column's other readings."""
-    seen = values[np.isfinite(values)]
     ends = np.unique(seen[np.abs(seen) >= 9.9])
     ends = np.unique(np.concatenate([ends[:8], ends[-8:]]))
     counts = {float(value): int((seen == value).sum()) for value in ends}

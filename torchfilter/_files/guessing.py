@@ -1,11 +1,26 @@
 """Which columns make the time, and which are measurements. A guess must be borne out by the values."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator
 
 import numpy as np
+import pandas as pd
 
-from .cells import DATE, GAP, NUMBER, TIME_OF_DAY, CellError, is_gap, is_number, plain_name, shown_decimal
+from .cells import (
+    DATE,
+    GAP,
+    NUMBER,
+    TIME_OF_DAY,
+    CellError,
+    has_unit,
+    is_gap,
+    is_number,
+    is_status,
+    plain_name,
+    shown_decimal,
+    words_of,
+)
 from .tables import Table
 from .times import Part, named_role, read_time, regularity, roles_of
 
@@ -16,7 +31,10 @@ _TIME_NAME = re.compile(
 _DOUBTFUL_NAME = re.compile(
     r"(^|[^a-z])(t|ts)($|[^a-z])|^(ms|us|ns|s|millis|micros|elapsed|uptime|frames?|mjd|doy|hhmm(ss)?)$|time"
 )
-_COUNTER_NAME = re.compile(r"(.*[ _])?(id|index|idx|row|step|sample|label|record|no)|")
+_COUNTER_NAME = re.compile(r"(.*[ _])?(id|index|idx|row|step|sample|label|record|no|table)|")
+# Whole numbers that name a thing or pass a verdict; and those too long to be any reading.
+_LABEL_NAME = re.compile(r"(.* )?(uu)?id|.*\b(in)?valid(ity)?\b.*")
+_LONG_NUMBER = re.compile(r"-?[1-9]\d{15,}")
 _DAYS_BEFORE_MONTH = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 _NO_MEASUREMENT = re.compile(r"(.*[ _])?likelihood")
 
@@ -30,7 +48,7 @@ def _times(table: Table, indices: list[int], date_order: str | None) -> np.ndarr
     """The sample's, with either order of day and month. A fault in them is reported when the whole is read."""
     rows = [all(not is_gap(row[index]) for index in indices) for row in table.sample]
     parts = [part._replace(cells=[x for x, kept in zip(part.cells, rows) if kept]) for part in _parts(table, indices)]
-    for order in (date_order,) if date_order else (None, "mdy", "dmy"):
+    for order in (date_order,) if date_order else (None, "mdy", "dmy", "ymd"):
         try:
             times = np.full(len(rows), np.nan)
             times[rows] = read_time(parts, order).values if any(rows) else np.nan
@@ -156,9 +174,9 @@ def _evenness(table: Table, indices: list[int], date_order: str | None) -> float
     return 0.0 if times is None else regularity(times[np.isfinite(times)])
 
 
-def guess_time(table: Table, taken: Collection[int | None], group: int | None, date_order: str | None) -> list[int]:
-    free = [index for index in range(len(table.header)) if index not in taken and index != group]
-    tracks = np.unique([row[group] if group is not None else "" for row in table.sample], return_inverse=True)[1]
+def guess_time(table: Table, taken: Collection[int], groups: list[int], date_order: str | None) -> list[int]:
+    free = [index for index in range(len(table.header)) if index not in taken and index not in groups]
+    tracks = pd.factorize(np.array(["\0".join(row[index] for index in groups) for row in table.sample], object))[0]
     found: list[tuple[tuple[int, bool, int], list[int]]] = []
     for indices in _several_columns(table, free, date_order):
         if len(indices) > 1 and (times := _times(table, indices, date_order)) is not None:
@@ -194,20 +212,39 @@ def _counts(table: Table, index: int) -> bool:
     return len(cells) > 3 and all(map(str.isdecimal, cells)) and bool((np.diff([*map(int, cells)]) == 1).all())
 
 
-def guess_columns(table: Table, taken: Collection[int | None], has_time: bool, date_order: str | None) -> list[int]:
-    chosen = []
+def _is_numeric(kind: str, filled: list[str]) -> bool:
+    """A column with a little text in it is taken, so that the text is reported."""
+    if has_unit(kind) or kind in (GAP, DATE):
+        return has_unit(kind) and bool(filled)
+    numbers, others = sum(map(is_number, filled)), Counter(cell for cell in filled if not is_number(cell))
+    # A sensor may be out of reach, or out of range, for most of the time.
+    excused = sum(count for cell, count in others.items() if is_status(cell))
+    return 2 * numbers > len(filled) - excused
+
+
+def _is_label(name: str, filled: list[str]) -> bool:
+    if _COUNTER_NAME.fullmatch(plain_name(name)) and all(map(str.isdigit, filled)):
+        return True
+    # Tools turn a column of whole numbers into floats once it has a gap.
+    whole = (re.fullmatch(r"-?\d+(\.0|\.\d+[eE]\+(1[5-9]|[2-9]\d))?", cell) for cell in filled)
+    return bool(_LABEL_NAME.fullmatch(words_of(name)) and all(whole)) or all(map(_LONG_NUMBER.fullmatch, filled))
+
+
+def guess_columns(table: Table, timing: list[int], taken: Collection[int], date_order: str | None) -> list[int]:
+    rows, chosen = [row for row in table.sample if not any(is_gap(row[index]) for index in timing)] or table.sample, []
     for index, (name, kind) in enumerate(zip(map(plain_name, table.header), table.kinds)):
-        filled = [row[index] for row in table.sample if not is_gap(row[index])]
-        counts = _COUNTER_NAME.fullmatch(name) and all(map(str.isdigit, filled))
-        # A column with a little text in it is taken, so that the text is reported.
-        is_numeric = kind.startswith(" ") or (
-            kind != GAP and kind != DATE and 2 * sum(map(is_number, filled)) > len(filled)
-        )
-        if index in taken or counts or not is_numeric or _NO_MEASUREMENT.fullmatch(name):
+        filled = [row[index] for row in rows if not is_gap(row[index])]
+        if index in timing or index in taken or _NO_MEASUREMENT.fullmatch(name):
+            continue
+        if not _is_numeric(kind, filled) or _is_label(table.header[index], filled):
             continue
         if (
-            has_time
-            and (_TIME_NAME.search(name) or named_role(name) in ("month", "day", "day of year"))
+            timing
+            and (
+                _TIME_NAME.search(words_of(table.header[index]))
+                or _TIME_NAME.search(name)
+                or named_role(name) in ("month", "day", "day of year")
+            )
             and len(name) > 2
         ):
             times = _times(table, [index], date_order)

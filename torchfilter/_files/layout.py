@@ -5,12 +5,14 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .cells import CLOCK, DATE, GAP, NUMBER, TEXT, TIME_OF_DAY, is_number, kind_of
+from .cells import CLOCK, DATE, GAP, NUMBER, TEXT, TIME_OF_DAY, is_number, is_status, kind_of
 
 # As a delimiter, any run of white space.
 SPACES = " "
 COMMENT_MARKS = ("#", "//", "%")
 _DELIMITERS = "\t;|,"
+# A row of nothing but these is empty. A sheet that was saved twice is padded with two kinds of delimiter.
+FILLER = _DELIMITERS + " "
 _TOTAL = re.compile(
     r"(grand )?(totals?|sum(me)?|mean|average|avg|min(imum)?|max(imum)?|count|std\w*)\b.{0,20}", re.IGNORECASE
 )
@@ -34,7 +36,7 @@ class Shape(NamedTuple):
         valued = [
             kinds
             for _, cells in rows
-            if not is_comment(cells) and _has_value(kinds := [kind_of(c.strip()) for c in cells])
+            if not is_comment(cells) and _has_value(kinds := [value_kind(c.strip()) for c in cells])
         ]
         if not valued:
             return None
@@ -49,7 +51,7 @@ class Shape(NamedTuple):
         """The share of a row's cells, in the columns of values, that are of their column's kind."""
         if is_comment(cells) or any(cell.strip() for cell in cells[len(self.kinds) :]):
             return 0.0
-        pairs = [(kind_of(cell.strip()), kind) for cell, kind in zip(cells, self.kinds) if kind not in (TEXT, GAP)]
+        pairs = [(value_kind(cell.strip()), kind) for cell, kind in zip(cells, self.kinds) if kind not in (TEXT, GAP)]
         matches = [own == kind for own, kind in pairs if own != GAP]
         return sum(matches) / len(matches) if matches else 0.5 * bool(pairs and len(cells) == len(self.kinds))
 
@@ -86,6 +88,11 @@ class Shape(NamedTuple):
         too_wide = len(cells) > len(self.kinds) and self.agreement(cells[: len(self.kinds)]) >= 0.5
         summed = any(map(_TOTAL.fullmatch, words[:1])) and (first in words or not first)
         return not too_wide and (labelled or summed or self.agreement(cells) < 0.5)
+
+
+def value_kind(cell: str) -> str:
+    """Among readings, a word such as "unavailable" is as good as a gap."""
+    return GAP if (kind := kind_of(cell)) == TEXT and is_status(cell) else kind
 
 
 def is_comment(cells: list[str]) -> bool:

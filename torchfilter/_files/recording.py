@@ -1,22 +1,26 @@
 """A table as tracks of numbers in time order."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import compress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .cells import CellError, is_number, parse_numbers, shown_decimal
+from .cells import CellError, is_number
 from .codes import find_codes
+from .columns import Columns, decimal_marks, read_columns
 from .guessing import guess_columns, guess_time
+from .losses import find_losses, verdict_columns, witnesses
 from .options import ReadOptions
+from .series import are_different_quantities, joint_codes, naming_candidates, naming_columns
 from .tables import FrameTable, GridTable, Table, open_table
 from .times import Part, Time, read_time
+from .tracks import rows_by_code, runs_of_the_clock, without_summer_time
 
-# A clock is taken to have been reset only if it ran for at least this many rows, on average, between resets.
-_SHORTEST_RUN = 5
+_MOST_LISTED = 12
 
 
 @dataclass
@@ -32,10 +36,12 @@ class Recording:
     lines: np.ndarray
     decimal: str
     in_seconds: bool
-    # For each column, the numbers that were taken for gaps, and how often.
-    codes: dict[str, dict[float, int]]
     # In a long table, each track's name. Tracks of one name are the same quantity.
     series: list[str] | None = None
+    # How many of the table's rows, before and after these, have no time.
+    untimed: tuple[int, int] = (0, 0)
+    # What else was decided, by the subjects of `understood`.
+    remarks: dict[str, list[str]] = field(default_factory=dict)
 
     def usual_step(self) -> float:
         steps = np.concatenate([np.diff(self.times[rows]) for rows in self.tracks])
@@ -48,18 +54,15 @@ class Recording:
             notes.append(f"notes or totals from {self.table.unit} {self.table.notes_below[0]} are left out")
         time = f"{self.time}, usually {self.usual_step():.6g}{' s' * self.in_seconds} apart"
         time = time if self.time else "no column, so rows are taken as evenly spaced"
-        gaps = [
-            f"{code:.7g} in {name} ({count} rows)"
-            for name, found in self.codes.items()
-            for code, count in found.items()
-        ]
         parts = {
-            "header": "; ".join(notes),
-            "time": time + f", in {len(self.tracks)} tracks" * (len(self.tracks) > 1),
-            "columns": ", ".join(self.columns),
-            "gaps": ", ".join(gaps),
+            "header": notes,
+            "time": [time + f", in {len(self.tracks)} tracks" * (len(self.tracks) > 1)],
+            "columns": [", ".join(self.columns)],
+            "series": [],
+            "gaps": [],
         }
-        return {name: text for name, text in parts.items() if text}
+        texts = {name: "; ".join(own + self.remarks.get(name, [])) for name, own in parts.items()}
+        return {name: text for name, text in texts.items() if text}
 
 
 def read_recording(
@@ -70,7 +73,10 @@ def read_recording(
     options: ReadOptions,
     guess_time: bool = False,
 ) -> Recording:
-    """Without `columns`, every column of measurements is taken. Without a time, rows are one unit apart."""
+    """Without `columns`, every column of measurements is taken. Without a time, rows are one unit apart.
+
+    With `guess_time`, the time and the series of a long table are looked for if they are not named.
+    """
     time = [time] if isinstance(time, str) else list(time or ())
     table = open_table(Path(path), options, [name for name in (*(columns or ()), *time, group) if name])
     return _read(table, columns, time, group, options, guess_time)
@@ -84,7 +90,7 @@ def read_frame(
     options: ReadOptions,
     guess_time: bool,
 ) -> Recording:
-    return _read(FrameTable(frame, "data"), columns, time, group, options, guess_time)
+    return _read(FrameTable(frame, "data", needs_every_row=True), columns, time, group, options, guess_time)
 
 
 def _read(
@@ -97,122 +103,123 @@ def _read(
 ) -> Recording:
     chosen, timing = [table.find(name) for name in columns or ()], [table.find(name) for name in time]
     grouping = None if group is None else table.find(group)
+    naming = [table.find(name) for name in options.series or ()]
+    finds_series = may_guess and options.series is None
+    candidates = naming_candidates(table, [*chosen, *timing, grouping]) if finds_series else []
+    grouped = [] if grouping is None else [grouping]
     if may_guess and not timing:
-        timing = guess_time(table, chosen, grouping, options.date_order)
-    chosen = chosen or guess_columns(table, [*timing, grouping], bool(timing), options.date_order)
+        timing = guess_time(table, chosen, [*grouped, *naming], options.date_order)
+        if not timing and candidates:
+            timing = guess_time(table, chosen, [*grouped, *candidates], options.date_order)
+    were_named = bool(chosen)
+    chosen = chosen or guess_columns(table, timing, [*grouped, *naming], options.date_order)
+    decimal, decimals = decimal_marks(table, [*chosen, *timing], options.decimal)
+    verdicts = verdict_columns(table) if options.missing is None else []
+    read = read_columns(table, chosen, timing, [*grouped, *naming, *candidates, *verdicts], decimals, options)
+
     names = [name.strip() for name in table.header]
-    # Only where commas cannot be decimal marks, or tabs suggest a program's output, is 1.234 taken on trust.
-    trusted = table.delimiter != ";" and not any(
-        "," in cell and is_number(cell) for row in table.sample for cell in row
-    )
-    usual = shown_decimal(cell for row in table.sample for cell in row) or ("." if trusted else None)
-    decimals = {
-        index: options.decimal or shown_decimal(row[index] for row in table.sample) or usual
-        for index in (*chosen, *timing)
-    }
-
-    lines, numbers, texts = _cells(
-        table, chosen, [*timing, *([] if grouping is None else [grouping])], decimals, options
-    )
-    values, codes = np.stack([numbers[index] for index in chosen], -1), {}
-    for index, column in zip(chosen, values.T):
-        given = (
-            None
-            if options.missing is None
-            else [float(x) for x in map(str, options.missing) if is_number(x) and "," not in x]
-        )
-        codes[names[index]] = {
-            x: int(count) for x in (find_codes(column) if given is None else given) if (count := (column == x).sum())
-        }
-        column[np.isin(column, list(codes[names[index]])) | np.isinf(column)] = np.nan
-
-    clock, label = Time(np.arange(len(lines), dtype=float), False), " + ".join(names[index] for index in timing)
+    label, lines = " + ".join(names[index] for index in timing), read.lines
     try:
-        clock = (
-            read_time([Part(names[index], texts[index], decimals[index]) for index in timing], options.date_order)
-            if timing
-            else clock
-        )
+        parts = [Part(names[index], cells, decimals[index]) for index, cells in zip(timing, read.times)]
+        clock = read_time(parts, options.date_order) if timing else Time(np.arange(len(lines), dtype=float), False)
     except CellError as error:
         raise table.error(lines[error.row], f"in {label!r}, {error.problem}") from None
-    if grouping is None:
-        labels = _runs_of_the_clock(clock.values, lines, table.restarts)
-    else:
-        cells = pd.Series(texts[grouping], dtype=object).reset_index(drop=True)
-        if (empty := np.flatnonzero(cells.isna() | (cells == ""))).size:
-            raise table.error(lines[empty[0]], f"{group!r} is empty, so the row has no track")
-        labels = pd.factorize(cells)[0]
-    times, order = clock.values, np.lexsort((clock.values, labels))
-    tracks = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    if not timing:
-        times[order] = np.concatenate([np.arange(len(rows)) for rows in tracks])
-    decimal = options.decimal or usual or "."
-    return Recording(
+    del parts, read.times[:]
+
+    key = np.zeros(len(lines), int)
+    if grouping is not None:
+        codes, texts = read.labels[grouping]
+        if "" in texts:
+            raise table.error(
+                lines[np.argmax(codes == texts.index(""))], f"{group!r} is empty, so the row has no track"
+            )
+        key += codes
+    if candidates:
+        measured = [place for place, index in enumerate(chosen) if index not in candidates]
+        labels = {index: read.labels[index] for index in candidates if index not in timing}
+        naming = naming_columns(names, labels, key, clock.values if timing else None, read.values[:, measured])
+    series = joint_codes(np.zeros(len(lines), int), (read.labels[index].codes for index in naming))
+    if naming and not were_named:
+        # What never changes within a series describes it.
+        varies = pd.DataFrame(read.values).groupby(series).nunique().max().to_numpy() != 1
+        if varies.any():
+            chosen, words = list(compress(chosen, varies)), list(compress(read.words, varies))
+            read = read._replace(values=read.values[:, varies], words=words)
+
+    recording = Recording(
         table,
         [names[k] for k in chosen],
-        values,
+        read.values,
         label or None,
-        times,
-        tracks,
+        clock.values,
+        [],
         lines,
         decimal,
         clock.is_in_seconds,
-        codes,
     )
+    _mark_gaps(recording, read, series, {names[index]: read.labels[index].codes for index in verdicts}, options)
+    _find_tracks(recording, joint_codes(key, [series]) if naming else key, clock.start, may_restart=grouping is None)
+    if naming:
+        _name_series(recording, read, naming, series, were_given=not finds_series)
+    if read.coordinates:
+        recording.remarks["columns"] = [f"{' and '.join(read.coordinates)} in degrees, negative to the south and west"]
+    if any(read.untimed):
+        recording.untimed = read.untimed
+        ends = [f"the {end} {count}" for end, count in zip(("first", "last"), read.untimed) if count]
+        recording.remarks["time"].append(f"{' and '.join(ends)} rows have none, and get no estimates")
+    return recording
 
 
-def _cells(
-    table: Table, numeric: list[int], others: list[int], decimals: dict[int, str | None], options: ReadOptions
-) -> tuple[np.ndarray, dict[int, np.ndarray], dict[int, Any]]:
-    """The lines, the `numeric` columns as numbers, and the `others` as they are."""
-    typed = {index: column for index in (*numeric, *others) if (column := table.typed_column(index)) is not None}
-    for index in numeric:
-        if index in typed and typed[index].dtype.kind in "Mm":
-            raise ValueError(f"{table.source}: {table.header[index]!r} holds times, not readings")
-    parsed = [index for index in dict.fromkeys(numeric) if index not in typed]
-    kept = [index for index in dict.fromkeys(others) if index not in typed]
-    words, lines = {str(word) for word in options.missing or () if not is_number(str(word))}, []
-    parts: dict[int, list[np.ndarray]] = {index: [] for index in parsed}
-    texts: dict[int, Any] = {index: [] for index in kept}
-    for own_lines, columns in table.chunks([*parsed, *kept]):
-        lines.append(np.array(own_lines))
-        for index, cells in zip(parsed, columns):
-            if (unit := table.kinds[index]).startswith(" "):
-                cells = [
-                    cell.removesuffix(unit[1:]).rstrip() if cell.endswith(unit[1:]) and cell[:1] not in "nN" else cell
-                    for cell in cells
-                ]
-            try:
-                parts[index].append(
-                    parse_numbers(
-                        ["" if cell in words else cell for cell in cells] if words else cells, decimals[index]
-                    )
-                )
-            except CellError as error:
-                raise table.error(
-                    own_lines[error.row], f"in {table.header[index].strip()!r}, {error.problem}"
-                ) from None
-        for index, cells in zip(kept, columns[len(parsed) :]):
-            texts[index] += cells
-    numbers = {
-        index: typed[index].to_numpy(float, na_value=np.nan) if index in typed else np.concatenate(parts[index])
-        for index in numeric
-    }
-    return np.concatenate(lines), numbers, texts | {index: typed[index] for index in others if index in typed}
+def _mark_gaps(
+    recording: Recording, read: Columns, series: np.ndarray, verdicts: dict[str, np.ndarray], options: ReadOptions
+) -> None:
+    names, values, found = recording.columns, recording.values, [Counter(words) for words in read.words]
+    given = [float(x) for x in map(str, options.missing or ()) if is_number(x) and "," not in x]
+    coded = np.zeros(values.shape, bool)
+    # What is far from one series' readings may be usual for another.
+    for rows in rows_by_code(series) if series.any() else [slice(None)]:
+        own = values[rows]
+        for place, codes in enumerate(find_codes(own) if options.missing is None else [given] * len(names)):
+            for code in set(codes):
+                coded[rows, place] |= (is_code := own[:, place] == code)
+                found[place] += {f"{code:.7g}": int(is_code.sum())}
+    remarks, lost = [], np.zeros(values.shape, bool)
+    for witness, verdict in (*verdicts.items(), *witnesses(names, values, coded)) if options.missing is None else ():
+        losses = find_losses(values, verdict.astype(int), [name in verdicts for name in names])
+        fresh = [place for place, rows in losses.items() if (rows & ~lost[:, place] & ~coded[:, place]).any()]
+        for place in fresh:
+            lost[:, place] |= losses[place]
+        if fresh:
+            count = np.any([losses[place] for place in fresh], 0).sum()
+            remarks.append(f"0 or -1 in {_listed(names[k] for k in fresh)} where {witness} shows a loss ({count} rows)")
+    values[coded | lost] = np.nan
+    marks = [f"{mark} in {name} ({count} rows)" for name, own in zip(names, found) for mark, count in own.items()]
+    recording.remarks["gaps"] = [_listed(marks)] * bool(marks) + remarks
 
 
-def _runs_of_the_clock(times: np.ndarray, lines: np.ndarray, restarts: set[int]) -> np.ndarray:
-    """A track for each time that the clock began again: at a repeated header, or by going back to near its start."""
-    backs = np.flatnonzero(np.diff(times) < 0) + 1
-    is_new = np.zeros(len(times), bool)
-    is_new[np.intersect1d(backs, lines.searchsorted(sorted(restarts)))] = True
-    if 0 < len(backs) < len(times) / _SHORTEST_RUN:
-        for start, back, end in zip([0, *backs[:-1]], backs, [*backs[1:], len(times)]):
-            first, last = times[start], times[back - 1]
-            overlaps = times[back] < first + (last - first) / 2 and times[end - 1] > first
-            is_new[back] |= (
-                overlaps
-                and min(back - start, end - back) >= _SHORTEST_RUN
-                and (times[back:end] <= last).sum() >= _SHORTEST_RUN
-            )
-    return np.cumsum(is_new)
+def _find_tracks(recording: Recording, key: np.ndarray, start: float | None, may_restart: bool) -> None:
+    times, lines, runs, changes = recording.times, recording.lines, np.zeros_like(key), []
+    for rows in rows_by_code(key):
+        if recording.time is None:
+            times[rows] = np.arange(len(rows))
+        if start is not None:
+            times[rows], places = without_summer_time(times[rows], start, recording.values[rows])
+            changes += lines[rows[places]].tolist()
+        if may_restart:
+            runs[rows] = runs_of_the_clock(times[rows], lines[rows], recording.table.restarts)
+    recording.tracks = rows_by_code(key * (runs.max() + 1) + runs, times)
+    where = f"{recording.table.unit} {_listed(map(str, sorted(changes)))}"
+    recording.remarks["time"] = [f"summer time begins or ends at {where}"] * bool(changes)
+
+
+def _name_series(recording: Recording, read: Columns, naming: list[int], series: np.ndarray, were_given: bool) -> None:
+    headings, labels = [recording.table.header[k].strip() for k in naming], [read.labels[k] for k in naming]
+    names = [", ".join(texts[codes[rows[0]]] for codes, texts in labels) for rows in recording.tracks]
+    if were_given or are_different_quantities(headings, series, recording.values):
+        recording.series = names
+    recording.remarks["series"] = [f"by {' + '.join(headings)}: {_listed(dict.fromkeys(names), '; ')}"]
+
+
+def _listed(items: Iterable[str], separator: str = ", ") -> str:
+    items = list(items)
+    return separator.join(items[:_MOST_LISTED]) + f" and {len(items) - _MOST_LISTED} more" * (len(items) > _MOST_LISTED)

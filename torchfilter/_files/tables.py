@@ -12,9 +12,10 @@ from typing import Any
 
 import pandas as pd
 
-from .cells import DATE, GAP, NUMBER, TEXT, kind_of, plain_name
+from .cells import DATE, GAP, NUMBER, TEXT, TIME_OF_DAY, is_gap, kind_of, plain_name
 from .containers import Sheet, Text, as_text, contents
-from .layout import SPACES, Row, Shape, choose_delimiter, is_comment, mending
+from .dates import is_dotted_clock
+from .layout import FILLER, SPACES, Row, Shape, choose_delimiter, is_comment, mending
 from .names import Ambiguous, Header, find_header, numbered, uncommented
 from .options import ReadOptions
 
@@ -31,6 +32,8 @@ class Table:
     source: str
     delimiter, encoding, suffix = ",", "utf-8", ".csv"
     unit = "line"
+    # Whether the caller expects a result for each row, so that none may be set aside.
+    needs_every_row = False
 
     def __init__(self) -> None:
         # What was understood of the layout, and the lines before which the header was repeated.
@@ -41,6 +44,9 @@ class Table:
             raise ValueError(f"{self.source} has no rows of data")
         counts = [Counter(kind for cell in column if (kind := kind_of(cell)) != GAP) for column in zip(*self.sample)]
         self.kinds = [count.most_common(1)[0][0] if count else GAP for count in counts]
+        for index, column in enumerate(zip(*self.sample)):
+            if self.kinds[index] == DATE and is_dotted_clock([cell for cell in column if not is_gap(cell)]):
+                self.kinds[index] = TIME_OF_DAY
 
     def rows(self) -> Iterator[Row]:
         """Each row of data, as wide as the header."""
@@ -90,8 +96,10 @@ class Table:
 class FrameTable(Table):
     suffix, unit = ".parquet", "row"
 
-    def __init__(self, frame: pd.DataFrame, source: str, names: Sequence[str] | None = None) -> None:
-        self.frame, self.source = frame, source
+    def __init__(
+        self, frame: pd.DataFrame, source: str, names: Sequence[str] | None = None, *, needs_every_row: bool = False
+    ) -> None:
+        self.frame, self.source, self.needs_every_row = frame, source, needs_every_row
         self.header = list(names or ("_".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in frame.columns))
         if len(self.header) != frame.shape[1]:
             raise ValueError(f"--names must give {frame.shape[1]} names, got {len(self.header)}")
@@ -211,7 +219,7 @@ class GridTable(Table):
         reader, line = csv.reader(lines, delimiter=delimiter, strict=strict), first_line
         try:
             for cells in reader:
-                if cells and (cells[0].strip() or any(map(str.strip, cells))):
+                if cells and (cells[0].strip().strip(FILLER) or any(cell.strip().strip(FILLER) for cell in cells)):
                     yield line, cells if self.mend is None else self.mend(cells)
                 line = first_line + reader.line_num
         except csv.Error as error:

@@ -7,12 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .cells import DATE, TIME_OF_DAY, CellError, is_gap, is_number, kind_of, parse_numbers, plain_name
-from .dates import DAY, clock_seconds, date_seconds
+from .cells import DATE, TIME_OF_DAY, CellError, is_number, kind_of, parse_numbers, plain_name
+from .dates import (
+    DAY,
+    Dates,
+    clock_seconds,
+    date_seconds,
+    is_dotted_clock,
+    likeliest,
+    since_earliest,
+    with_leap_seconds,
+)
 
 # Whole numbers this large are times since 1970, in these fractions of a second.
 _EPOCH_UNITS = ((1e17, 1e9), (1e14, 1e6), (1e11, 1e3))
-_DIGITS = frozenset("0123456789")
+_ELAPSED_NAME = re.compile("elapsed|duration|(up|run) ?time", re.IGNORECASE)
 _ROLE_NAMES = {
     "year": "y|yy|yyyy|yr|year|jahr",
     "day of year": "doy|ddd|jday|jd|yday|dayofyear|julian(day)?|yearday",
@@ -33,7 +42,7 @@ _RANGES = {
     "second": (0, 61),
 }
 _RANGES["clock"] = 0, 240_000
-_SECONDS = {"day of year": DAY, "day": DAY, "hour": 3600, "minute": 60, "second": 1}
+_SECONDS = {"day of year": DAY, "day": DAY, "minute": 60, "second": 1}
 # The roles that may follow each, in the order in which they are tried.
 _FOLLOWERS: dict[str | None, tuple[str, ...]] = {
     None: ("year",),
@@ -51,6 +60,8 @@ _FOLLOWERS: dict[str | None, tuple[str, ...]] = {
 class Time(NamedTuple):
     values: np.ndarray
     is_in_seconds: bool
+    # For dates on local clocks, what they showed at 0, in seconds since 1970.
+    start: float | None = None
 
 
 class Part(NamedTuple):
@@ -78,24 +89,19 @@ def regularity(times: np.ndarray) -> float:
 
 
 def read_time(parts: Sequence[Part], date_order: str | None) -> Time:
-    for part in parts:
-        gaps = (
-            part.cells.isna()
-            if isinstance(part.cells, pd.Series)
-            else [cell[-1:] not in _DIGITS and is_gap(cell) for cell in part.cells]
-        )
-        if (missing := np.flatnonzero(gaps)).size:
-            raise CellError(missing[0], "the time is missing")
-    if len(parts) > 1:
-        return Time(_joined(parts, date_order), True)
+    """The parts have no gaps."""
+    if len(parts) > 1 or _kind(parts[0]) == DATE:
+        dates = _joined(parts, date_order) if len(parts) > 1 else _dates(parts[0], date_order)
+        return Time(dates.seconds, True, dates.start)
     (part,) = parts
-    if (kind := _kind(part)) == TIME_OF_DAY:
-        return _within_a_day(clock_seconds(part.cells))
-    if kind == DATE:
-        return Time(_dates(part, date_order), True)
+    if _kind(part) == TIME_OF_DAY:
+        return _within_a_day(clock_seconds(part.cells)[0], part.name)
     numbers = _numbers(part)
     if (stamps := _compact_stamps(numbers, part.name)) is not None:
-        return _within_a_day(stamps) if 0 <= stamps.min() <= stamps.max() <= DAY else Time(stamps - stamps.min(), True)
+        if 0 <= stamps.min() <= stamps.max() <= DAY:
+            return _within_a_day(stamps, part.name)
+        stamps = with_leap_seconds(stamps, (numbers > 1e13) & (numbers % 100 >= 60))
+        return Time(stamps - stamps.min(), True, stamps.min())
     per_second = next((unit for least, unit in _EPOCH_UNITS if np.median(numbers) >= least), None)
     if per_second is None:
         return Time(numbers, False)
@@ -106,10 +112,15 @@ def read_time(parts: Sequence[Part], date_order: str | None) -> Time:
     return Time((numbers - numbers.min()) / per_second, True)
 
 
-def _within_a_day(seconds: np.ndarray) -> Time:
+def _within_a_day(seconds: np.ndarray, name: str) -> Time:
     steps = np.diff(seconds)
     usual = np.median(steps) if len(steps) else 0.0
-    if (wraps := np.flatnonzero(steps < -DAY + max(3600, 1.5 * usual))).size:
+    wraps = np.flatnonzero(steps < -DAY + max(3600, 1.5 * usual))
+    if seconds.max() > DAY:
+        pass  # It counts on past 24 hours, so it goes back only to begin again.
+    elif _ELAPSED_NAME.search(name):
+        seconds = seconds + DAY * wraps.searchsorted(np.arange(len(seconds)))
+    elif wraps.size:
         raise CellError(wraps[0] + 1, "the time of day passes midnight; add the date's column to --time")
     return Time(seconds - seconds.min(), True)
 
@@ -117,17 +128,21 @@ def _within_a_day(seconds: np.ndarray) -> Time:
 def _kind(part: Part) -> str:
     if isinstance(part.cells, pd.Series):
         return DATE if part.cells.dtype.kind in "Mm" else ""
-    return "" if is_number(part.cells[0]) else TIME_OF_DAY if kind_of(part.cells[0]) == TIME_OF_DAY else DATE
+    if is_number(part.cells[0]):
+        return ""
+    return TIME_OF_DAY if kind_of(part.cells[0]) == TIME_OF_DAY or is_dotted_clock(part.cells[:2000]) else DATE
 
 
 def _numbers(part: Part) -> np.ndarray:
     return part.cells.to_numpy(float) if isinstance(part.cells, pd.Series) else parse_numbers(part.cells, part.decimal)
 
 
-def _dates(part: Part, date_order: str | None) -> np.ndarray:
-    if isinstance(part.cells, pd.Series):
-        return ((part.cells - part.cells.min()) / pd.Timedelta(seconds=1)).to_numpy(float)
-    return date_seconds(part.cells, date_order)
+def _dates(part: Part, date_order: str | None, clock: np.ndarray | float = 0.0) -> Dates:
+    if not isinstance(part.cells, pd.Series):
+        return date_seconds(part.cells, date_order, clock)
+    first = part.cells.min()
+    start = first.timestamp() if isinstance(first, pd.Timestamp) and first.tz is None else None
+    return since_earliest(((part.cells - first) / pd.Timedelta(seconds=1)).to_numpy(float) + clock, start)
 
 
 def _calendar(year: np.ndarray, month: Any = 1, day: Any = 1) -> np.ndarray:
@@ -143,13 +158,34 @@ def _clock(numbers: np.ndarray, digits: int) -> np.ndarray:
     """Seconds from HH, HHMM or HHMMSS; NaN where that is no time of day."""
     hours, rest = np.divmod(numbers * 10 ** (6 - digits), 10_000)
     minutes, seconds = np.divmod(rest, 100)
-    return np.where((hours <= 24) & (minutes < 60) & (seconds < 60), 3600 * hours + 60 * minutes + seconds, np.nan)
+    longest = np.where(minutes == 59, 61, 60)
+    return np.where((hours <= 24) & (minutes < 60) & (seconds < longest), 3600 * hours + 60 * minutes + seconds, np.nan)
 
 
 def _compact_dates(numbers: np.ndarray) -> np.ndarray:
     """Seconds from YYYYMMDD; NaN where that is no date."""
     year, rest = np.divmod(np.where((numbers > 1700e4) & (numbers < 2200e4), numbers, 0), 10_000)
     return _calendar(year, *np.divmod(rest, 100))
+
+
+def _date_readings(numbers: np.ndarray, name: str, date_order: str | None = None) -> list[np.ndarray]:
+    """The seconds by each order in which all the numbers are dates. Six digits are a date only by their name."""
+    if not np.isnan(seconds := _compact_dates(numbers)).any():
+        return [seconds]
+    if not re.search("dat[eu]|yymmdd|ddmmyy|mmddyy", name, re.IGNORECASE) or numbers.min() < 101 or (numbers % 1).any():
+        return []
+    if numbers.max() < 1e6:
+        a, b, c = numbers // 10_000, numbers // 100 % 100, numbers % 100
+        orders = {"ymd": (_full_year(a), b, c), "dmy": (_full_year(c), b, a), "mdy": (_full_year(c), a, b)}
+    else:
+        a, b, c = numbers // 10**6, numbers // 10_000 % 100, numbers % 10_000
+        orders = {"dmy": (c, b, a), "mdy": (c, a, b)}
+    readings = [_calendar(*parts) for order, parts in orders.items() if date_order in (None, order)]
+    return [seconds for seconds in readings if not np.isnan(seconds).any()]
+
+
+def _full_year(year: np.ndarray) -> np.ndarray:
+    return np.where(year < 69, year + 2000, np.where(year < 100, year + 1900, year))
 
 
 def _compact_stamps(numbers: np.ndarray, name: str) -> np.ndarray | None:
@@ -184,10 +220,12 @@ def roles_of(parts: Sequence[Part]) -> list[str]:
             roles.append("date" if kind == DATE else TIME_OF_DAY)
             continue
         numbers, named = _numbers(part), named_role(part.name, previous)
-        if named in (None, "day") and place == 0 and not np.isnan(_compact_dates(numbers)).any():
+        if named in (None, "day") and place == 0 and _date_readings(numbers, part.name):
             roles.append("date")
             continue
         options = [*([named] if named else []), *_FOLLOWERS.get(previous, ())]
+        if not named and "clock" in options and _clock_digits(part, numbers) == 6:
+            options.reverse()
         if named == "day" and not any(named_role(each.name) == "month" for each in parts):
             options.insert(0, "day of year")
         if (
@@ -206,7 +244,19 @@ def roles_of(parts: Sequence[Part]) -> list[str]:
     return roles
 
 
-def _joined(parts: Sequence[Part], date_order: str | None) -> np.ndarray:
+def _clock_digits(part: Part, numbers: np.ndarray) -> int:
+    is_padded = not isinstance(part.cells, pd.Series) and bool(re.match(r"\d{6}", part.cells[0]))
+    return 6 if is_padded or numbers.max() > 2400 or "ss" in part.name.lower() else 4
+
+
+def _hours(numbers: np.ndarray) -> np.ndarray:
+    """Seconds. 18.30 is half past six if the steps are more even that way."""
+    as_clock = _clock(np.round(100 * numbers, 6), 4)
+    is_clock = not np.isnan(as_clock).any() and regularity(as_clock) > regularity(numbers)
+    return as_clock if is_clock else 3600 * numbers
+
+
+def _joined(parts: Sequence[Part], date_order: str | None) -> Dates:
     given = dict(zip(roles_of(parts), parts))
     if len(given) < len(parts):
         raise CellError(0, "two of the --time columns hold the same part of the time")
@@ -214,20 +264,30 @@ def _joined(parts: Sequence[Part], date_order: str | None) -> np.ndarray:
     if "day of year" in numbers:
         numbers = {role: x for role, x in numbers.items() if role not in ("month", "day")}
     total = np.zeros(len(parts[0].cells))
-    if "date" in given:
-        total = _compact_dates(numbers["date"]) if "date" in numbers else _dates(given["date"], date_order)
-    elif "year" in numbers or "month" in numbers:
-        year = numbers.get("year", total + 2000)
-        year = np.where(year < 69, year + 2000, np.where(year < 100, year + 1900, year))
-        day = numbers.pop("day", 1)
+    is_leap = numbers.get("second", total) >= 60
+    if "date" not in given and ("year" in numbers or "month" in numbers):
+        year, day = _full_year(numbers.get("year", total + 2000)), numbers.pop("day", 1)
         total = _calendar(year, numbers.get("month", 1), np.floor(day)) + day % 1 * DAY
+    if "hour" in numbers:
+        total = total + _hours(numbers["hour"])
     total = total + sum(numbers[role] * seconds for role, seconds in _SECONDS.items() if role in numbers)
     if "clock" in numbers:
-        total = total + _clock(
-            numbers["clock"], 6 if numbers["clock"].max() > 2400 or "ss" in given["clock"].name.lower() else 4
-        )
+        digits = _clock_digits(given["clock"], numbers["clock"])
+        total, is_leap = total + _clock(numbers["clock"], digits), is_leap | (numbers["clock"] % 100 >= 60)
     if TIME_OF_DAY in given:
-        total = total + clock_seconds(given[TIME_OF_DAY].cells)
+        clock, is_leap = clock_seconds(given[TIME_OF_DAY].cells)
+        total = total + clock
     if (failures := np.flatnonzero(np.isnan(total))).size:
         raise CellError(failures[0], "these columns make no date or time")
-    return total - total.min()
+    if "date" in numbers:
+        readings = _date_readings(numbers["date"], given["date"].name, date_order)
+        if not readings or (dates := likeliest([since_earliest(days + total, 0.0) for days in readings])) is None:
+            raise CellError(
+                0, f"the order of day, month and year in {given['date'].name!r} is in doubt; see --date-order"
+            )
+    elif "date" in given:
+        dates = _dates(given["date"], date_order, total)
+    else:
+        # The days of a year are counted from 1.
+        dates = since_earliest(total, -DAY * ("day of year" in numbers) if "year" in numbers else None)
+    return Dates(with_leap_seconds(dates.seconds, is_leap), dates.start)

@@ -66,6 +66,8 @@ def check_writable(path: Path, rows: int) -> None:
 def write_with_columns(path: Path, recording: Recording, added: dict[str, np.ndarray]) -> None:
     """The recording's rows with more columns, in the container that the path's ending names."""
     write = {".xlsx": _write_workbook, ".parquet": _write_parquet}.get(path.suffix.lower(), _write_text)
+    if any(recording.untimed):
+        added = {name: np.pad(column, recording.untimed, constant_values=np.nan) for name, column in added.items()}
     write(path, recording, added)
 
 

@@ -5,7 +5,13 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-_OVERRIDES = {"header": "--header-line or --names", "time": "--time", "columns": "--columns", "gaps": "--missing"}
+_OVERRIDES = {
+    "header": "--header-line or --names",
+    "time": "--time",
+    "columns": "--columns",
+    "series": "--series",
+    "gaps": "--missing",
+}
 
 
 def add_file_flags(parser: ArgumentParser, output: str) -> None:
@@ -23,10 +29,11 @@ def add_file_flags(parser: ArgumentParser, output: str) -> None:
     add("--encoding", help="such as cp1250")
     add("--delimiter", help="one character, tab or space")
     add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, a point or a comma")
-    add("--date-order", choices=("dmy", "mdy"), help="how to read a date such as 01/02/2025")
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read a date such as 01/02/2025")
     add("--header-line", type=int, metavar="N", help="the line of the column names, or 0 for none")
     add("--names", nargs="+", metavar="NAME", help="a name for each column, in place of the file's")
     add("--missing", nargs="*", metavar="CODE", help="the numbers and words that mark a gap; with none, no number does")
+    add("--series", nargs="*", metavar="COLUMN", help="the columns that name a long table's series; with none, none do")
     add("--sheet", help="which of a workbook's sheets")
 
 

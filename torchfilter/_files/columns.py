@@ -1,0 +1,158 @@
+"""One pass down a table, for the columns that are needed: as readings, as parts of the time, or as labels."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .cells import CellError, find_gaps, has_unit, is_number, is_status, is_word, parse_numbers, shown_decimal, unit_of
+from .coordinates import holds_coordinates, signed_degrees
+from .options import ReadOptions
+from .tables import Table
+
+# A word that is not known to mark a gap is taken for one if it comes this often, as a slip would not.
+_LEAST_REPEATS = 3
+
+
+class Labels(NamedTuple):
+    """Each row's text is `texts[codes[row]]`."""
+
+    codes: np.ndarray
+    texts: list[str]
+
+
+class Columns(NamedTuple):
+    """The rows that have a time. `values` and `words`, which were taken for gaps, are in the order asked for."""
+
+    lines: np.ndarray
+    values: np.ndarray
+    words: list[Counter[str]]
+    times: list[Any]
+    labels: dict[int, Labels]
+    # The names of the columns whose letters were read as signs.
+    coordinates: list[str]
+    # How many rows with no time come before and after them.
+    untimed: tuple[int, int]
+
+
+class _Readings:
+    """Turns a column's cells into numbers, some rows at a time."""
+
+    def __init__(self, table: Table, index: int, decimal: str | None, options: ReadOptions) -> None:
+        self.table, self.name, self.decimal = table, table.header[index].strip(), decimal
+        self.is_coordinate = holds_coordinates(table.header, table.sample, index)
+        units = Counter(unit_of(row[index]) for row in table.sample if has_unit(table.kinds[index]))
+        self.unit = None if self.is_coordinate else max(filter(None, units), key=units.__getitem__, default=None)
+        self.given = {str(word) for word in options.missing or () if not is_number(str(word))}
+        self.may_guess = options.missing is None
+        self.parts: list[np.ndarray] = []
+        self.words: Counter[str] = Counter()
+        self.doubts: dict[str, ValueError] = {}
+
+    def add(self, cells: list[str], lines: np.ndarray) -> None:
+        def other(row: int, error: CellError) -> float:
+            cell = cells[row]
+            if self.is_coordinate and (degrees := signed_degrees(cell)) is not None:
+                return degrees
+            if cell not in self.words and cell not in self.given and not is_status(cell):
+                if not (self.may_guess and is_word(cell)):
+                    raise error
+                self.doubts[cell] = self._located(error, lines)
+            self.words[cell] += 1
+            return np.nan
+
+        numbers = cells
+        if self.unit:
+            numbers = [bare if is_number(bare := cell.removesuffix(self.unit).rstrip()) else cell for cell in cells]
+        try:
+            self.parts.append(parse_numbers(numbers, self.decimal, other))
+        except CellError as error:
+            raise self._located(error, lines) from None
+
+    def _located(self, error: CellError, lines: np.ndarray) -> ValueError:
+        return self.table.error(lines[error.row], f"in {self.name!r}, {error.problem}")
+
+    def numbers(self) -> np.ndarray:
+        numbers = np.concatenate(self.parts)
+        self.parts.clear()
+        is_text = sum(self.words[word] for word in self.doubts) > np.isfinite(numbers).sum()
+        for word, error in self.doubts.items():
+            if is_text or self.words[word] < _LEAST_REPEATS:
+                raise error
+        return numbers
+
+
+def decimal_marks(table: Table, indices: Sequence[int], given: str | None) -> tuple[str, dict[int, str | None]]:
+    """The table's, and each of these columns' own, which is None if it is in doubt."""
+    cells = [cell for row in table.sample for cell in row]
+    # Only where commas cannot be decimal marks, or tabs suggest a program's output, is 1.234 taken on trust.
+    trusted = table.delimiter != ";" and not any("," in cell and is_number(cell) for cell in cells)
+    usual = given or shown_decimal(cells) or ("." if trusted else None)
+    return usual or ".", {k: given or shown_decimal(row[k] for row in table.sample) or usual for k in indices}
+
+
+def read_columns(
+    table: Table,
+    numeric: list[int],
+    timing: list[int],
+    labelling: list[int],
+    decimals: dict[int, str | None],
+    options: ReadOptions,
+) -> Columns:
+    wanted = list(dict.fromkeys((*numeric, *timing, *labelling)))
+    typed = {index: column for index in wanted if (column := table.typed_column(index)) is not None}
+    for index in numeric:
+        if index in typed and typed[index].dtype.kind in "Mm":
+            raise ValueError(f"{table.source}: {table.header[index]!r} holds times, not readings")
+    texts = [index for index in wanted if index not in typed]
+    readings = {index: _Readings(table, index, decimals[index], options) for index in numeric if index in texts}
+    times: dict[int, Any] = {index: [] for index in timing}
+    known: dict[int, dict[str, int]] = {index: {} for index in labelling}
+    codes: dict[int, list[np.ndarray]] = {index: [] for index in labelling}
+    all_lines, all_timed = [], []
+    # A table with types comes in one chunk.
+    for own_lines, columns in table.chunks(texts):
+        lines, cells = np.array(own_lines), typed | dict(zip(texts, columns))
+        timed = ~np.any([np.zeros(len(lines), bool), *(find_gaps(cells[index]) for index in timing)], 0)
+        all_lines.append(lines)
+        all_timed.append(timed)
+        if not timed.all():
+            cells = {k: x[timed] if k in typed else list(compress(x, timed)) for k, x in cells.items()}
+            typed = {index: cells[index] for index in typed}
+        for index, reading in readings.items():
+            reading.add(cells[index], lines[timed])
+        for index in times:
+            if index in typed:
+                times[index] = typed[index]
+            else:
+                times[index] += cells[index]
+        for index, seen in known.items():
+            places, distinct = pd.factorize(typed[index] if index in typed else np.array(cells[index], object))
+            names = [*map(str, distinct), *[""] * bool((places < 0).any())]
+            codes[index].append(np.array([seen.setdefault(x, len(seen)) for x in names], np.int32)[places])
+
+    lines, timed = np.concatenate(all_lines), np.concatenate(all_timed)
+    before, after = int(timed.argmax()), int(timed[::-1].argmax())
+    # Details and filler stand at the ends. Between the readings, a missing time is a fault.
+    if table.needs_every_row or timed.sum() < 2:
+        before = after = 0
+    if (missing := np.flatnonzero(~timed[before : len(timed) - after])).size:
+        name = " + ".join(table.header[index].strip() for index in timing)
+        raise table.error(lines[before + missing[0]], f"in {name!r}, the time is missing")
+    values = np.empty((timed.sum(), len(numeric)))
+    numbers = {index: reading.numbers() for index, reading in readings.items()}
+    for index, column in zip(numeric, values.T):
+        column[:] = numbers[index] if index in numbers else typed[index].to_numpy(float, na_value=np.nan)
+    values[np.isinf(values)] = np.nan
+    return Columns(
+        lines[timed],
+        values,
+        [readings[index].words if index in readings else Counter() for index in numeric],
+        [times[index] for index in timing],
+        {index: Labels(np.concatenate(codes[index]), list(seen)) for index, seen in known.items()},
+        [reading.name for reading in readings.values() if reading.is_coordinate],
+        (before, after),
+    )

@@ -1,0 +1,72 @@
+"""What it means when a clock jumps: the clocks changed for the season, or the instrument began again."""
+
+import numpy as np
+
+from .dates import DAY
+from .zones import clocks_change
+
+_HOUR = 3600.0
+# A clock is taken to have been reset only if it ran for at least this many rows, on average, between resets.
+_SHORTEST_RUN = 5
+
+
+def rows_by_code(codes: np.ndarray, times: np.ndarray | None = None) -> list[np.ndarray]:
+    order = np.argsort(codes, kind="stable") if times is None else np.lexsort((times, codes))
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+
+
+def without_summer_time(times: np.ndarray, start: float, values: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """One series' local times, in the file's order, on a clock that never changes; and the rows after each change."""
+    steps = np.diff(times)
+    if (steps < 0).sum() > 9 * (steps > 0).sum():
+        steady, rows = without_summer_time(times[::-1], start, values[::-1])
+        return steady[::-1], [len(times) - row for row in rows]
+    if (steps > 0).sum() <= max(9 * (steps < 0).sum(), 1) or (usual := np.median(steps[steps > 0])) > 1.1 * _HOUR:
+        return times, []
+    changes: dict[int, float] = {}
+    # Times that are often repeated explain a step of 0 well enough.
+    latest = min(0.0 if (steps == 0).mean() < 0.1 else -1.0, usual - _HOUR / 2)
+    for row in np.flatnonzero((steps > -_HOUR - 1) & (steps <= latest)) + 1:
+        before, after = start + times[row - 1], start + times[row]
+        if not (after + _HOUR) % DAY < 5 * _HOUR or any(abs(times[row] - times[k]) < DAY for k in changes):
+            continue
+        # A logger may have its own idea of the date. But rows that were merely copied twice have the same readings.
+        count = row - np.searchsorted(times[:row], times[row])
+        runs_on = (
+            abs(steps[row - 1] + _HOUR - usual) < 0.1 * usual
+            and after % _HOUR < usual < _HOUR / 2
+            and count < row
+            and not np.array_equal(values[row - count : row], values[row : row + count], equal_nan=True)
+        )
+        if runs_on or (clocks_change(before, -_HOUR) and clocks_change(after, -_HOUR)):
+            changes[row] = _HOUR
+    # An hour's gap on the day that some zone changes may be chance, unless it is exact or the clocks also go back.
+    skips = (steps > _HOUR) & (steps < _HOUR + 1.5 * usual)
+    if not changes:
+        skips &= (np.abs(steps - _HOUR - usual) < 0.1 * usual) & (usual < 0.9 * _HOUR)
+    for row in np.flatnonzero(skips) + 1:
+        skipped = (start + times[row]) // _HOUR * _HOUR - _HOUR
+        if skipped % DAY < 4 * _HOUR and start + times[row - 1] < skipped and clocks_change(skipped, _HOUR):
+            changes[row] = -_HOUR
+    if not changes:
+        return times, []
+    shifts = np.zeros(len(times))
+    shifts[list(changes)] = list(changes.values())
+    return times + np.cumsum(shifts), sorted(changes)
+
+
+def runs_of_the_clock(times: np.ndarray, lines: np.ndarray, restarts: set[int]) -> np.ndarray:
+    """A track for each time that the clock began again: at a repeated header, or by going back to near its start."""
+    backs = np.flatnonzero(np.diff(times) < 0) + 1
+    is_new = np.zeros(len(times), bool)
+    is_new[np.intersect1d(backs, lines.searchsorted(sorted(restarts)))] = True
+    if 0 < len(backs) < len(times) / _SHORTEST_RUN:
+        for start, back, end in zip([0, *backs[:-1]], backs, [*backs[1:], len(times)]):
+            first, last = times[start], times[back - 1]
+            overlaps = times[back] < first + (last - first) / 2 and times[end - 1] > first
+            is_new[back] |= (
+                overlaps
+                and min(back - start, end - back) >= _SHORTEST_RUN
+                and (times[back:end] <= last).sum() >= _SHORTEST_RUN
+            )
+    return np.cumsum(is_new)
