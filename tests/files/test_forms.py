@@ -30,15 +30,6 @@ TIMES = [
 ]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, columns=None, time=None, **options):
-        (tmp_path / "in").write_bytes(text if isinstance(text, bytes) else text.encode())
-        return read_recording(tmp_path / "in", columns, time, None, ReadOptions(**options), guess_time=True)
-
-    return read
-
-
 @settings(max_examples=500)
 @given(
     time=st.sampled_from(TIMES),
@@ -89,8 +80,11 @@ CASES = {
     "compact_timestamps.csv": (1800, "air", [0]),
     "date_and_clock.csv": (3600, "air", [0]),
     "date_and_clock_one_day.csv": (60, "air", [0]),
+    "european_dotted_clock.csv": (3600, "CO NOx T RH", [4, 36, 0, 0]),
+    "european_filler.csv": (3600, "CO NOx T RH", [4, 36, 0, 0]),
     "footer_notes.csv": (3600, "sun air", [0, 0]),
     "format_row.rdb": (86400, "flow", [0]),
+    "nullable_ids.parquet": (0.5, "level", [0]),
     "packed.csv.gz": (0.5, "level", [0]),
     "sentinel_9999.csv": (60, "flux dead", [25, 38]),
     "serial_no_header.txt": (250, "column_2 column_3", [0, 0]),
@@ -118,6 +112,12 @@ def test_each_form(name, tmp_path):
     assert np.isnan(recording.values).sum(0).tolist() == gaps and len(recording.tracks) == 1 + ("restart" in name)
     assert main(["denoise", str(path), "--output", str(tmp_path / "out.csv")]) == 0
     assert len(read_recording(tmp_path / "out.csv", None, None, None, ReadOptions()).times) == len(recording.times)
+
+
+@pytest.mark.parametrize(("name", "form"), [("gps_sentences.nmea", "NMEA"), ("gps_track.gpx", "GPX")])
+def test_a_track_that_is_no_table_is_refused_with_a_way_to_convert_it(read, name, form):
+    with pytest.raises(ValueError, match=f"{form}.*gpsbabel -t -i {form.lower()}"):
+        read((Path(__file__).parent / "forms" / name).read_bytes())
 
 
 def column(*values):

@@ -1,5 +1,6 @@
 """One pass down a table, for the columns that are needed: as readings, as parts of the time, or as labels."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import compress
@@ -41,13 +42,13 @@ class Columns(NamedTuple):
 class _Readings:
     """Turns a column's cells into numbers, some rows at a time."""
 
-    def __init__(self, table: Table, index: int, decimal: str | None, options: ReadOptions) -> None:
+    def __init__(self, table: Table, index: int, decimal: str | None, options: ReadOptions | None) -> None:
+        """With no `options`, no word marks a gap."""
         self.table, self.name, self.decimal = table, table.header[index].strip(), decimal
         self.is_coordinate = holds_coordinates(table.header, table.sample, index)
         units = Counter(unit_of(row[index]) for row in table.sample if has_unit(table.kinds[index]))
         self.unit = None if self.is_coordinate else max(filter(None, units), key=units.__getitem__, default=None)
-        self.given = {str(word) for word in options.missing or () if not is_number(str(word))}
-        self.may_guess = options.missing is None
+        self.options = options
         self.parts: list[np.ndarray] = []
         self.words: Counter[str] = Counter()
         self.doubts: dict[str, ValueError] = {}
@@ -57,8 +58,12 @@ class _Readings:
             cell = cells[row]
             if self.is_coordinate and (degrees := signed_degrees(cell)) is not None:
                 return degrees
-            if cell not in self.words and cell not in self.given and not is_status(cell):
-                if not (self.may_guess and is_word(cell)):
+            if is_number(cell):
+                raise error
+            if self.options is None:
+                raise CellError(row, f"{cell[:40]!r} is not a number like the others")
+            if cell not in self.words and cell not in map(str, self.options.missing or ()) and not is_status(cell):
+                if self.options.missing is not None or not is_word(cell):
                     raise error
                 self.doubts[cell] = self._located(error, lines)
             self.words[cell] += 1
@@ -94,6 +99,11 @@ def decimal_marks(table: Table, indices: Sequence[int], given: str | None) -> tu
     return usual or ".", {k: given or shown_decimal(row[k] for row in table.sample) or usual for k in indices}
 
 
+def _is_short_number(table: Table, index: int) -> bool:
+    """Whether a float keeps all that the column's cells say."""
+    return all(is_number(cell := row[index]) and not re.search(r"\d{12}", cell) for row in table.sample)
+
+
 def read_columns(
     table: Table,
     numeric: list[int],
@@ -110,12 +120,16 @@ def read_columns(
     texts = [index for index in wanted if index not in typed]
     readings = {index: _Readings(table, index, decimals[index], options) for index in numeric if index in texts}
     times: dict[int, Any] = {index: [] for index in timing}
+    if len(timing) == 1 and _is_short_number(table, timing[0]):
+        # As text, a million times would take more memory than all the readings.
+        times[timing[0]] = _Readings(table, timing[0], decimals[timing[0]], None)
     known: dict[int, dict[str, int]] = {index: {} for index in labelling}
     codes: dict[int, list[np.ndarray]] = {index: [] for index in labelling}
     all_lines, all_timed = [], []
     # A table with types comes in one chunk.
     for own_lines, columns in table.chunks(texts):
-        lines, cells = np.array(own_lines), typed | dict(zip(texts, columns))
+        lines = np.array(own_lines)
+        cells: dict[int, Any] = typed | dict(zip(texts, columns))
         timed = ~np.any([np.zeros(len(lines), bool), *(find_gaps(cells[index]) for index in timing)], 0)
         all_lines.append(lines)
         all_timed.append(timed)
@@ -124,11 +138,13 @@ def read_columns(
             typed = {index: cells[index] for index in typed}
         for index, reading in readings.items():
             reading.add(cells[index], lines[timed])
-        for index in times:
+        for index, time in times.items():
             if index in typed:
                 times[index] = typed[index]
+            elif isinstance(time, _Readings):
+                time.add(cells[index], lines[timed])
             else:
-                times[index] += cells[index]
+                time += cells[index]
         for index, seen in known.items():
             places, distinct = pd.factorize(typed[index] if index in typed else np.array(cells[index], object))
             names = [*map(str, distinct), *[""] * bool((places < 0).any())]
@@ -151,7 +167,7 @@ def read_columns(
         lines[timed],
         values,
         [readings[index].words if index in readings else Counter() for index in numeric],
-        [times[index] for index in timing],
+        [pd.Series(x.numbers()) if isinstance(x := times[index], _Readings) else x for index in timing],
         {index: Labels(np.concatenate(codes[index]), list(seen)) for index, seen in known.items()},
         [reading.name for reading in readings.values() if reading.is_coordinate],
         (before, after),

@@ -3,6 +3,7 @@
 import codecs
 import datetime
 import gzip
+import re
 import zipfile
 import zlib
 from importlib import import_module
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .options import ReadOptions
+from .workbooks import Elapsed, with_exact_times
 
 MOST_BYTES = 500 * 10**6
 MOST_LINES = 5 * 10**6
@@ -21,6 +23,16 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
+}
+# Texts with numbers in them that are no tables: how each begins, and the name by which GPSBabel knows it.
+_TRACK_FORMATS = {
+    "a log of NMEA sentences": (
+        r"(?m)(?:^.{0,40}[$!][A-Z]{5},.*\*[0-9A-Fa-f]{2}\b.*\s+){3}|(?:^\$G[A-Z]{4},.*\s+){3}",
+        "nmea",
+    ),
+    "a GPX file": (r"(?s)\A\s*(?=<).*<gpx\b", "gpx"),
+    "a KML file": (r"(?s)\A\s*(?=<).*<kml\b", "kml"),
+    "a TCX file": (r"(?s)\A\s*(?=<).*<TrainingCenterDatabase\b", "gtrnctr"),
 }
 
 
@@ -36,6 +48,13 @@ class Sheet(NamedTuple):
     rows: list[tuple[Any, ...]]
 
 
+class Columnar(NamedTuple):
+    """A Parquet file's table as a frame, and as Arrow holds it, with types that a frame lacks."""
+
+    frame: pd.DataFrame
+    stored: Any
+
+
 def extra(module: str, name: str) -> Any:
     try:
         return import_module(module)
@@ -45,7 +64,7 @@ def extra(module: str, name: str) -> Any:
         raise ValueError(f"{kind} needs the extra `{name}`; run `pip install {package}`") from None
 
 
-def contents(path: Path, options: ReadOptions) -> Text | Sheet | pd.DataFrame:
+def contents(path: Path, options: ReadOptions) -> Text | Sheet | Columnar:
     """By what the file holds, not by its name."""
     _check_size(path, path.stat().st_size)
     with path.open("rb") as file:
@@ -59,6 +78,10 @@ def contents(path: Path, options: ReadOptions) -> Text | Sheet | pd.DataFrame:
     content = _unpacked(path) if start.startswith(b"\x1f\x8b") else path.read_bytes()
     text = Text(*_decode(path, content, options.encoding))
     _check_size(path, 0, max(text.text.count("\n"), text.text.count("\r")))
+    for name, (pattern, code) in () if options.delimiter or options.names else _TRACK_FORMATS.items():
+        if re.search(pattern, text.text[:4000].replace("\r", "\n")):
+            command = f"gpsbabel -t -i {code} -f {path.name} -o unicsv -F track.csv"
+            raise ValueError(f"{path} is {name}, not a table; convert it with GPSBabel: {command}")
     return text
 
 
@@ -104,27 +127,32 @@ def _sheet(path: Path, title: str | None) -> Sheet:
                 cells += len(row)
                 _check_size(path, 8 * cells, len(rows))
             if title or any(isinstance(cell, int | float) or str(cell)[:1].isdigit() for row in rows for cell in row):
-                return Sheet(sheet.title, rows)
+                return Sheet(sheet.title, with_exact_times(book, sheet, rows))
     raise ValueError(f"{path} has no sheet with numbers")
 
 
-def _parquet(path: Path) -> pd.DataFrame:
+def _parquet(path: Path) -> Columnar:
     parquet, arrow = extra("pyarrow.parquet", "parquet"), extra("pyarrow", "parquet")
     try:
         with parquet.ParquetFile(path) as file:
             about = file.metadata
-            stored = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
-            _check_size(path, max(stored, 8 * about.num_rows * about.num_columns), about.num_rows)
+            packed = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
+            _check_size(path, max(packed, 8 * about.num_rows * about.num_columns), about.num_rows)
             # A repeated text is stored once, so its size shows only as it is read.
             batches, size = [], 0
             for batch in file.iter_batches(1024):
                 batches.append(batch)
                 size += batch.nbytes
                 _check_size(path, size)
-            frame = arrow.Table.from_batches(batches, file.schema_arrow).to_pandas()
+            stored = arrow.Table.from_batches(batches, file.schema_arrow)
+            frame = stored.to_pandas(integer_object_nulls=True)
+            for name, column in zip(stored.column_names, stored.columns):
+                if arrow.types.is_integer(column.type) and column.null_count and name in frame:
+                    frame[name] = frame[name].astype(str(column.type).replace("uint", "UInt").replace("int", "Int"))
     except (arrow.ArrowException, OSError) as error:
         raise ValueError(f"{path} is a damaged Parquet file ({error})") from None
-    return frame.reset_index(drop=frame.index.names == [None] and not isinstance(frame.index, pd.DatetimeIndex))
+    is_unnamed = frame.index.names == [None] and not isinstance(frame.index, pd.DatetimeIndex)
+    return Columnar(frame.reset_index(drop=is_unnamed), stored)
 
 
 def as_text(cell: Any) -> str:
@@ -133,7 +161,7 @@ def as_text(cell: Any) -> str:
         return cell
     if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)):
         return ""
-    if isinstance(cell, datetime.timedelta):
+    if isinstance(cell, datetime.timedelta) and not isinstance(cell, Elapsed):
         return repr(cell.total_seconds())
     return cell.isoformat(" ") if isinstance(cell, datetime.datetime) else str(cell)
 

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -75,6 +75,7 @@ def _without_zone_names(texts: "pd.Series[str]") -> "tuple[pd.Series[str], np.nd
     zones = texts.str.extract(_ZONE)
     if (failures := np.flatnonzero(zones["name"].isna())).size:
         raise CellError(failures[0], f"{texts[failures[0]][:40]!r} is not a date with a zone like the others")
+    ahead: Any
     given = zones["before"].where(zones["before"].notna(), zones["after"])
     if given.notna().any():
         parts = given.fillna("+0").str.extract(r"([-+])(\d\d??):?(\d\d)?$")

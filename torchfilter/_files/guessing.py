@@ -139,7 +139,7 @@ def _several_columns(table: Table, free: list[int], date_order: str | None) -> I
             might_be = (
                 named_role(names[following])
                 or kinds[following] == TIME_OF_DAY
-                or re.match(r"column_|time$", plain_name(names[following]))
+                or re.match(r"column_|(time|clock|utc|(uhr)?zeit)$", plain_name(names[following]))
             )
             try:
                 if not might_be or not roles_of(_parts(table, [*run, following])):

@@ -72,6 +72,11 @@ def naming_columns(
 
     is_long = any(_QUANTITY_NAME.fullmatch(name) for name in names.values())
     order = np.arange(len(groups)) if times is None else np.argsort(times, kind="stable")
+
+    def smooths(index: int, others: list[int]) -> bool:
+        key, finer = key_of(others), key_of([*others, index])
+        return is_few(finer) and bool((_roughness(values, finer, order) < 0.2 * _roughness(values, key, order)).any())
+
     for index in varying:
         key, finer = key_of(chosen), key_of([*chosen, index])
         if finer.max() == key.max() or not is_few(finer):
@@ -85,7 +90,7 @@ def naming_columns(
             _QUANTITY_NAME.fullmatch(names[index])
             or (_SOURCE_NAME.fullmatch(names[index]) and (takes_turns or follows))
             or (follows and is_long)
-            or (takes_turns and (_roughness(values, finer, order) < 0.2 * _roughness(values, key, order)).any())
+            or (takes_turns and (smooths(index, chosen) or smooths(index, [k for k in varying if k != index])))
         ):
             chosen.append(index)
     return sorted(chosen)

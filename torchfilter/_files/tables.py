@@ -6,14 +6,14 @@ import re
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from .cells import DATE, GAP, NUMBER, TEXT, TIME_OF_DAY, is_gap, kind_of, plain_name
-from .containers import Sheet, Text, as_text, contents
+from .containers import Columnar, Sheet, Text, as_text, contents
 from .dates import is_dotted_clock
 from .layout import FILLER, SPACES, Row, Shape, choose_delimiter, is_comment, mending
 from .names import Ambiguous, Header, find_header, numbered, uncommented
@@ -22,7 +22,7 @@ from .options import ReadOptions
 _SAMPLE_ROWS = 2000
 # The rows of data by which the layout is judged, and the most rows of notes that may follow the data.
 _LAYOUT_ROWS, _MOST_NOTES = 300, 100
-_CHUNK_CHARACTERS = 2**20
+_CHUNK_CHARACTERS, _LONGEST_CELL = 2**20, 2**24
 
 
 class Table:
@@ -95,6 +95,8 @@ class Table:
 
 class FrameTable(Table):
     suffix, unit = ".parquet", "row"
+    # The Arrow table that the frame was made from, if any.
+    stored: Any = None
 
     def __init__(
         self, frame: pd.DataFrame, source: str, names: Sequence[str] | None = None, *, needs_every_row: bool = False
@@ -198,11 +200,10 @@ class GridTable(Table):
         return rows
 
     def _lines(self, text: str) -> Iterator[str]:
-        start = 0
-        while start < len(text):
-            end = text.find("\n", start + _CHUNK_CHARACTERS) + 1 or len(text)
-            yield from io.StringIO(text[start:end], newline="")
-            start = end
+        ends = [0]
+        while ends[-1] < len(text):
+            ends.append(text.find("\n", ends[-1] + _CHUNK_CHARACTERS) + 1 or len(text))
+        return chain.from_iterable(io.StringIO(text[start:end], newline="") for start, end in pairwise(ends))
 
     def _parse(self, delimiter: str, first_line: int = 1, strict: bool = True) -> Iterator[Row]:
         """The rows that are not empty."""
@@ -216,6 +217,8 @@ class GridTable(Table):
         lines: Iterator[str] = islice(self._lines(self.content.text), first_line - 1, None)
         if delimiter == SPACES:
             lines = (" ".join(text.split()) for text in lines)
+        # The limit is the whole process's, so it is only ever raised.
+        csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
         reader, line = csv.reader(lines, delimiter=delimiter, strict=strict), first_line
         try:
             for cells in reader:
@@ -223,6 +226,10 @@ class GridTable(Table):
                     yield line, cells if self.mend is None else self.mend(cells)
                 line = first_line + reader.line_num
         except csv.Error as error:
+            if "field limit" in str(error) and (strict or '"' not in self.content.text):
+                raise self.error(
+                    line, f"a cell has over {_LONGEST_CELL:,} characters, or a quote is never closed"
+                ) from None
             if strict:
                 raise self.error(line, f"a quote is out of place or never closed ({error})") from None
 
@@ -261,6 +268,8 @@ class GridTable(Table):
 def open_table(path: Path, options: ReadOptions, expected: Sequence[str]) -> Table:
     """`expected` names some of the columns, which helps to find the header."""
     content = contents(path, options)
-    if isinstance(content, pd.DataFrame):
-        return FrameTable(content, str(path), options.names)
+    if isinstance(content, Columnar):
+        table = FrameTable(content.frame, str(path), options.names)
+        table.stored = content.stored
+        return table
     return GridTable(content, str(path), options, expected)

@@ -39,7 +39,7 @@ def without_summer_time(times: np.ndarray, start: float, values: np.ndarray) -> 
             and not np.array_equal(values[row - count : row], values[row : row + count], equal_nan=True)
         )
         if runs_on or (clocks_change(before, -_HOUR) and clocks_change(after, -_HOUR)):
-            changes[row] = _HOUR
+            changes[int(row)] = _HOUR
     # An hour's gap on the day that some zone changes may be chance, unless it is exact or the clocks also go back.
     skips = (steps > _HOUR) & (steps < _HOUR + 1.5 * usual)
     if not changes:
@@ -47,7 +47,7 @@ def without_summer_time(times: np.ndarray, start: float, values: np.ndarray) -> 
     for row in np.flatnonzero(skips) + 1:
         skipped = (start + times[row]) // _HOUR * _HOUR - _HOUR
         if skipped % DAY < 4 * _HOUR and start + times[row - 1] < skipped and clocks_change(skipped, _HOUR):
-            changes[row] = -_HOUR
+            changes[int(row)] = -_HOUR
     if not changes:
         return times, []
     shifts = np.zeros(len(times))

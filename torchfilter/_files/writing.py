@@ -3,14 +3,14 @@
 import csv
 import datetime
 import gzip
+import io
 import math
 import os
 import re
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
-from itertools import chain, islice, starmap
+from contextlib import ExitStack, contextmanager
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from .containers import as_text, extra
 from .layout import SPACES
 from .recording import Recording
 from .tables import FrameTable, Table
+from .workbooks import would_be_rounded
 
 _FORMULA_STARTS = frozenset("=+-@")
 _MAY_BE_A_FORMULA = re.compile(r"\0\s*(?:[=@]|[-+](?![\d.,]*(?:[eE][-+]?\d+)?(?:\0|$))|[-+][\d.,]*[.,][\d.,]*[.,])")
@@ -73,24 +74,30 @@ def write_with_columns(path: Path, recording: Recording, added: dict[str, np.nda
 
 def _write_text(path: Path, recording: Recording, added: dict[str, np.ndarray]) -> None:
     """In the recording's own encoding, delimiter and decimal mark. Spaces could not show an empty cell."""
-    table, numbers = recording.table, np.stack(list(added.values()), -1)
+    table, columns = recording.table, list(added.values())
     delimiter = table.delimiter if table.delimiter != SPACES else "," if recording.decimal == "." else ";"
-    rows = (cells for _, cells in table.rows())
-    opener: Any = partial(gzip.open, compresslevel=4) if path.suffix.lower() == ".gz" else open
-    with opener(path, "wt", encoding=table.encoding, newline="") as file:
+    rows, row_format = (cells for _, cells in table.rows()), " %.15g" * len(added) + "\n"
+    with ExitStack() as stack:
+        target: Any = stack.enter_context(path.open("wb"))
+        if path.suffix.lower() == ".gz":
+            # It stores no name, since the file's is a temporary one.
+            target = stack.enter_context(gzip.GzipFile("", "wb", 4, target))
+        file = stack.enter_context(io.TextIOWrapper(target, table.encoding, newline=""))
         writer = csv.writer(file, delimiter=delimiter)
         writer.writerow(map(_as_text, [*table.header, *added]))
-        for first in range(0, len(numbers), _CHUNK_ROWS):
-            chunk = numbers[first : first + _CHUNK_ROWS]
-            text = (
-                ("%.15g " * chunk.size % tuple(chunk.ravel().tolist()))
-                .replace("nan", "")
-                .replace(".", recording.decimal)
-            )
-            new, old = zip(*[iter(text.split(" ")[:-1])] * len(added)), list(islice(rows, len(chunk)))
-            if _MAY_BE_A_FORMULA.search("\0" + "\0".join(chain.from_iterable(old))):
+        for first in range(0, len(columns[0]), _CHUNK_ROWS):
+            chunk = np.stack([column[first : first + _CHUNK_ROWS] for column in columns], -1)
+            new = row_format * len(chunk) % tuple(chunk.ravel().tolist())
+            new, old = new.replace("nan", "").replace(".", recording.decimal), list(islice(rows, len(chunk)))
+            copied = "\0" + "\0".join(chain.from_iterable(old))
+            if _MAY_BE_A_FORMULA.search(copied):
                 old = [[*map(_as_text, cells)] for cells in old]
-            writer.writerows(starmap(chain, zip(old, new, strict=True)))
+            if delimiter in new or delimiter == "'" or any(mark in copied for mark in (delimiter, '"', "\r", "\n")):
+                writer.writerows(a + b.split(" ")[1:] for a, b in zip(old, new.splitlines(), strict=True))
+            else:
+                # With nothing to quote, joining is several times faster.
+                ends = new.replace(" ", delimiter).split("\n")[:-1]
+                file.write("".join([f"{delimiter.join(a)}{b}\r\n" for a, b in zip(old, ends, strict=True)]))
 
 
 def _typed_rows(recording: Recording) -> Iterator[Sequence[Any]]:
@@ -134,7 +141,10 @@ def _write_workbook(path: Path, recording: Recording, added: dict[str, np.ndarra
         return written
 
     sheet.append([*map(cell, [*recording.table.header, *added])])
+    # A column is kept whole as text if any of it would be rounded. Cells that came from text are seen to already.
+    exact = {k for row in recording.table.typed_rows() or () for k, value in enumerate(row) if would_be_rounded(value)}
     for old, new in zip(_typed_rows(recording), np.stack(list(added.values()), -1).tolist(), strict=True):
+        old = [as_text(value) if index in exact else value for index, value in enumerate(old)]
         sheet.append([*map(cell, [*old, *new])])
     book.save(path)
 
@@ -143,14 +153,24 @@ def _write_parquet(path: Path, recording: Recording, added: dict[str, np.ndarray
     table = recording.table
     if len(set(table.header)) < len(table.header):
         raise ValueError("a Parquet file cannot have two columns of one name; see --names")
+    arrow, parquet = extra("pyarrow", "parquet"), extra("pyarrow.parquet", "parquet")
+    kept = {}
     if isinstance(table, FrameTable):
         frame = table.frame.set_axis(table.header, axis=1)
+        stored = table.stored.column_names if table.stored is not None else []
+        kept = {name: table.stored[own] for name, own in zip(table.header, table.frame) if stored.count(own) == 1}
     else:
         frame = pd.DataFrame(_typed_rows(recording), columns=table.header, dtype=object)
         for name, column in frame.items():
-            if pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer"):
+            if (kind := pd.api.types.infer_dtype(column)) in ("mixed", "mixed-integer"):
                 frame[name] = column.map(as_text)
-    frame.infer_objects().assign(**added).to_parquet(path, index=False)
+            elif kind == "integer" and column.isna().any():
+                frame[name] = column.astype("Int64")
+    frame = frame.infer_objects().assign(**added)
+    columns = {name: kept[name] if name in kept else arrow.array(frame[name], from_pandas=True) for name in frame}
+    # The description tells pandas which of its own types each column had.
+    description = arrow.Table.from_pandas(frame.iloc[:0], preserve_index=False).schema.metadata
+    parquet.write_table(arrow.table(columns, metadata=description), path)
 
 
 def _as_text(cell: str) -> str:
