@@ -71,6 +71,7 @@ def test_other_jumps_of_an_hour_are_left(read):
     frame = pd.DataFrame({"time": pd.date_range("2023-06-07", periods=60, freq="10min"), "x": np.sin(np.arange(60))})
     copied, gapped = pd.concat([frame[:18], frame[12:]]), pd.concat([frame[:12], frame[18:]])
     assert np.ptp(read(copied).times) == np.ptp(read(gapped).times) == 59 * 600
+    assert "out of order" in read(copied).understood()["time"] and "order" not in read(gapped).understood()["time"]
 
 
 def test_zones_that_cannot_be_told_are_refused(read):
@@ -89,6 +90,7 @@ def test_zones_that_cannot_be_told_are_refused(read):
         ("stamp", "%d.%m.%Y %H.%M"),
         ("stamp", "%Y-%m-%d_%H-%M-%S"),
         ("stamp", "%m/%d/%Y %H:%M"),
+        ("stamp", "%m/%d/%Y\u00a0%I:%M\u202f%p"),
         ("DATE;TIME", "%y%m%d;%H%M%S"),
         ("date;utc", "%d%m%y;%H%M%S"),
         ("stamp", "%a %b %d %Y %H:%M:%S GMT+0200 (Central European Summer Time)"),
@@ -99,8 +101,9 @@ def test_a_clock_runs_on_through_midnight_and_shows_the_order_of_the_date(read, 
     assert steps(recording) == {600} and recording.columns == ["x"]
 
 
-def test_a_reading_named_y_is_no_year(read):
-    assert read("time,y\n" + "".join(f"2031-03-14 10:{k:02},{k % 7}.5\n" for k in range(30))).columns == ["y"]
+@pytest.mark.parametrize("name", "yh")
+def test_a_reading_beside_whole_stamps_is_no_part_of_them(read, name):
+    assert read(f"time,{name}\n" + "".join(f"2031-03-14 10:{k:02},{k % 7}.5\n" for k in range(30))).columns == [name]
 
 
 def test_a_dotted_clock_is_told_from_a_dotted_date(read):

@@ -114,6 +114,6 @@ def test_an_eye_tracker(read):
     ids=lambda columns: next(iter(columns)),
 )
 def test_zeros_are_lost_samples_if_something_shows_it(read, witness):
-    recording = read(table(x=np.where(LOST, 0, noisy(500, 3)), trigger=1.5 * (TIME > 180), **witness))
+    recording = read(table(x=np.where(LOST, 0, noisy(500, 3)), trigger=1.5 * LOST, **witness))
     assert np.isnan(recording.values[:, 0]).tolist() == LOST.tolist() and not np.isnan(recording.values[:, 1]).any()
     assert f"{next(iter(witness))} shows a loss (71 rows)" in recording.understood()["gaps"]

@@ -22,6 +22,11 @@ def test_series_are_named_by_all_that_tells_them_apart(read):
     assert "_field + location" in recording.understood()["series"]
 
 
+def test_a_misspelt_label_does_not_join_the_series(read):
+    recording = read((FORMS / "influx_long.csv").read_text().replace("cellar", "Cellar", 1))
+    assert sorted(map(len, recording.tracks)) == [1, 29, 30, 30, 30, 30, 30]
+
+
 def test_entities_with_words_for_gaps(read):
     recording = read((FORMS / "home_assistant_history.csv").read_bytes())
     assert recording.series == ["sensor.shed_temperature", "sensor.shed_humidity", "sensor.freezer_power"]

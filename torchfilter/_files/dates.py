@@ -93,6 +93,8 @@ def _without_zone_names(texts: "pd.Series[str]") -> "tuple[pd.Series[str], np.nd
 
 def _with_usual_marks(texts: "pd.Series[str]") -> "pd.Series[str]":
     """Stamps with no marks between their parts, or with other marks in the clock, as `... 18:00:00`."""
+    if not texts[0].isascii():
+        texts = texts.str.replace(r"\s", " ", regex=True)
     if re.match(r"\d{8}[:T_ -]\d\d:?\d\d", texts[0]):
         texts = texts.str.replace(r"^(\d{4})(\d\d)(\d\d)[:T_ -](\d\d):?(\d\d):?", r"\1-\2-\3 \4:\5:", regex=True)
         return texts.str.replace(r":(?!\d)", "", regex=True)

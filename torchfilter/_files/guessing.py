@@ -33,7 +33,7 @@ _DOUBTFUL_NAME = re.compile(
 )
 _COUNTER_NAME = re.compile(r"(.*[ _])?(id|index|idx|row|step|sample|label|record|no|table)|")
 # Whole numbers that name a thing or pass a verdict; and those too long to be any reading.
-_LABEL_NAME = re.compile(r"(.* )?(uu)?id|.*\b(in)?valid(ity)?\b.*")
+_LABEL_NAME = re.compile(r"(.* )?(uu)?id|.*valid.*")
 _LONG_NUMBER = re.compile(r"-?[1-9]\d{15,}")
 _DAYS_BEFORE_MONTH = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 _NO_MEASUREMENT = re.compile(r"(.*[ _])?likelihood")
@@ -117,11 +117,8 @@ def _several_columns(table: Table, free: list[int], date_order: str | None) -> I
     for first in free:
         role = named_role(names[first])
         is_date = kinds[first] == DATE or (kinds[first] == NUMBER and "date" in plain_name(names[first]))
-        if (
-            is_date
-            and clocks
-            and not any(re.search(r"\d:\d\d", row[first]) and "00:00:00" not in row[first] for row in table.sample)
-        ):
+        has_clock = any(re.search(r"\d:\d\d", row[first]) and "00:00:00" not in row[first] for row in table.sample)
+        if is_date and clocks and not has_clock:
             yield [first, min(clocks, key=lambda index: abs(index - first - 0.5))]
         if not (
             is_date
@@ -141,6 +138,8 @@ def _several_columns(table: Table, free: list[int], date_order: str | None) -> I
                 or kinds[following] == TIME_OF_DAY
                 or re.match(r"column_|(time|clock|utc|(uhr)?zeit)$", plain_name(names[following]))
             )
+            if has_clock and named_role(names[following]) != "second":
+                break
             try:
                 if not might_be or not roles_of(_parts(table, [*run, following])):
                     break
@@ -223,11 +222,13 @@ def _is_numeric(kind: str, filled: list[str]) -> bool:
 
 
 def _is_label(name: str, filled: list[str]) -> bool:
-    if _COUNTER_NAME.fullmatch(plain_name(name)) and all(map(str.isdigit, filled)):
+    is_counter = _COUNTER_NAME.fullmatch(plain_name(name))
+    if (is_counter and all(map(str.isdigit, filled))) or all(map(_LONG_NUMBER.fullmatch, filled)):
         return True
     # Tools turn a column of whole numbers into floats once it has a gap.
-    whole = (re.fullmatch(r"-?\d+(\.0|\.\d+[eE]\+(1[5-9]|[2-9]\d))?", cell) for cell in filled)
-    return bool(_LABEL_NAME.fullmatch(words_of(name)) and all(whole)) or all(map(_LONG_NUMBER.fullmatch, filled))
+    if not all(re.fullmatch(r"-?\d+(\.0|\.\d+[eE]\+(1[5-9]|[2-9]\d))?", cell) for cell in filled):
+        return False
+    return bool(_LABEL_NAME.fullmatch(words_of(name)) or (is_counter and (np.diff([*map(float, filled)]) == 1).all()))
 
 
 def guess_columns(table: Table, timing: list[int], taken: Collection[int], date_order: str | None) -> list[int]:

@@ -9,9 +9,7 @@ from .cells import words_of
 from .coordinates import names_a_coordinate
 from .tables import Table
 
-_VERDICT_NAME = re.compile(
-    r"\b((in)?valid\w*|conf|confidence|lost|found|detected|tracked|tracking|fix|quality|blink)\b"
-)
+_VERDICT_NAME = re.compile(r"valid|confidence|quality|blink|tracked|detected|\b(conf|lost|found|(gps)?fix)\b")
 _FILLS = (0.0, -1.0)
 # The most verdicts that may mean "lost", and the least share of a column's fills that they must explain.
 _MOST_VERDICTS, _EXPLAINED = 3, 0.8
@@ -35,19 +33,25 @@ def witnesses(names: Sequence[str], values: np.ndarray, coded: np.ndarray) -> It
 
 
 def find_losses(values: np.ndarray, verdicts: np.ndarray, skipped: Sequence[bool]) -> dict[int, np.ndarray]:
-    """The lost rows of each column that is filled under some `verdicts`, and hardly ever under the others."""
-    sizes = np.bincount(verdicts)
-    losses = {}
+    """The lost rows of each column that is filled under some `verdicts`, and hardly ever under the others.
+
+    The verdicts are codes whose meaning is not known, or else true for a loss.
+    """
+    codes = verdicts.astype(int)
+    sizes, filled, is_loss = np.bincount(codes), {}, np.zeros(len(values), bool)
     for place, column in enumerate(values.T):
         for fill in () if skipped[place] else _FILLS:
-            is_fill = column == fill
-            if not is_fill.any():
+            if not (is_fill := column == fill).any():
                 continue
-            fills, gaps = (np.bincount(verdicts[rows], minlength=len(sizes)) for rows in (is_fill, np.isnan(column)))
+            fills, gaps = (np.bincount(codes[rows], minlength=len(sizes)) for rows in (is_fill, np.isnan(column)))
             means_lost = (fills > 0) & (fills + gaps == sizes)
+            means_lost[0] &= verdicts.dtype != bool
             if 0 < means_lost.sum() <= _MOST_VERDICTS and fills[means_lost].sum() >= _EXPLAINED * fills.sum():
-                losses[place] = means_lost[verdicts] & is_fill
-    return losses if any(_is_abrupt(values[:, place], lost) for place, lost in losses.items()) else {}
+                filled[place] = means_lost[codes] & is_fill
+                if _is_abrupt(column, filled[place]):
+                    is_loss |= filled[place]
+    # A column that is near 0 anyway follows those that show the loss.
+    return {place: rows & is_loss for place, rows in filled.items() if (rows & is_loss).any()}
 
 
 def _is_abrupt(column: np.ndarray, lost: np.ndarray) -> bool:

@@ -185,7 +185,7 @@ def _mark_gaps(
                 found[place] += {f"{code:.7g}": int(is_code.sum())}
     remarks, lost = [], np.zeros(values.shape, bool)
     for witness, verdict in (*verdicts.items(), *witnesses(names, values, coded)) if options.missing is None else ():
-        losses = find_losses(values, verdict.astype(int), [name in verdicts for name in names])
+        losses = find_losses(values, verdict, [name in verdicts for name in names])
         fresh = [place for place, rows in losses.items() if (rows & ~lost[:, place] & ~coded[:, place]).any()]
         for place in fresh:
             lost[:, place] |= losses[place]
@@ -210,6 +210,9 @@ def _find_tracks(recording: Recording, key: np.ndarray, start: float | None, may
     recording.tracks = rows_by_code(key * (runs.max() + 1) + runs, times)
     where = f"{recording.table.unit} {_listed(map(str, sorted(changes)))}"
     recording.remarks["time"] = [f"summer time begins or ends at {where}"] * bool(changes)
+    steps = (np.diff(rows) for rows in recording.tracks)
+    if any((each < 0).any() and (each > 0).mean() > 0.5 for each in steps):
+        recording.remarks["time"].append("some rows are out of order, and are taken by their times")
 
 
 def _name_series(recording: Recording, read: Columns, naming: list[int], series: np.ndarray, were_given: bool) -> None:

@@ -82,10 +82,12 @@ def naming_columns(
         if finer.max() == key.max() or not is_few(finer):
             continue
         rows = order[np.argsort(key[order], kind="stable")]
-        changes = np.count_nonzero(np.diff(finer[rows])) - key.max()
+        # A note or a misspelling in a row or two is no series, and interrupts none.
+        rows = rows[np.bincount(finer)[finer[rows]] >= _SHORTEST]
+        keys, parts = (len(np.unique(each[rows])) for each in (key, finer))
+        changes = np.count_nonzero(np.diff(finer[rows])) + 1 - keys
         # A state of one thing, such as "heating", lasts and returns. Series take turns, or follow each other.
-        takes_turns = changes > 0.2 * len(rows)
-        follows = changes == finer.max() - key.max() and np.bincount(finer).min() >= _SHORTEST
+        takes_turns, follows = changes > 0.2 * len(rows), 0 < changes == parts - keys
         if (
             _QUANTITY_NAME.fullmatch(names[index])
             or (_SOURCE_NAME.fullmatch(names[index]) and (takes_turns or follows))

@@ -235,8 +235,8 @@ def roles_of(parts: Sequence[Part]) -> list[str]:
             and (_kind(parts[place + 1]) or _numbers(parts[place + 1]).min() < 1)
         ):
             options.reverse()
-        if "date" in roles:
-            options = [role for role in options if role not in ("year", "month", "day", "day of year")]
+        if "date" in roles and named in ("year", "month", "day", "day of year"):
+            options = []
         fitting = [role for role in options if _RANGES[role][0] <= numbers.min() and numbers.max() <= _RANGES[role][1]]
         if not fitting or (fitting[0] == "year" and not named and numbers.min() < 1700) or fitting[0] in roles:
             raise CellError(
