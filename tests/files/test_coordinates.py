@@ -21,6 +21,7 @@ def test_a_gps_logger(read):
         ("a\tb", "31°30'36.0\"S\tW 131° 15.000'", [-31.51, -131.25]),
         ("GPSLatitude\tGPSLongitude", "3130.000S\t00715.000W", [-31.5, -7.25]),
         ("force\tpower", "31.5N\t131.25W", [31.5, 131.25]),
+        ("long force\tlat delay", "131.5N\t1.5s", [131.5, 1.5]),
         ("conductance\tload", "0.0315S\t1200W", [0.0315, 1200]),
     ],
 )
@@ -31,6 +32,10 @@ def test_a_letter_is_a_sign_or_a_unit(read, names, cells, values):
 
 def test_a_track_crosses_the_meridian(read):
     assert read("time,x\n0,0.2E\n1,0.1E\n2,0.1W\n3,0.2W\n").values[:, 0].tolist() == [0.2, 0.1, -0.1, -0.2]
+
+
+def test_newtons_of_either_sign_are_one_column(read):
+    assert read("force\n-1.5N\n2.5N\n3.5N\n4.5N\n-0.5N\n").values[:, 0].tolist() == [-1.5, 2.5, 3.5, 4.5, -0.5]
 
 
 def test_an_impossible_latitude_is_refused(read):

@@ -33,6 +33,12 @@ def test_entities_with_words_for_gaps(read):
     assert [len(rows) for rows in recording.tracks] == [40] * 3 and np.isnan(recording.values).sum() == 5
 
 
+def test_a_series_of_words_has_no_readings(read):
+    switch = "".join(f"switch.pump,{word},2024-03-05T10:0{k}:00.000Z\n" for k, word in enumerate(["on", "off"]))
+    recording = read((FORMS / "home_assistant_history.csv").read_text() + switch + switch.replace("T10", "T11"))
+    assert recording.series[-1] == "switch.pump" and np.isnan(recording.values[recording.tracks[-1]]).all()
+
+
 @settings(max_examples=60)
 @given(
     names=st.sampled_from([("_field", "zone"), ("what", "where"), ("variable", "sensor_id")]),
@@ -69,6 +75,7 @@ def test_a_doubtful_time_is_found_within_the_series(read):
 LABELS = {
     "activity": np.repeat(["sit", "walk", "run"], 40),
     "location": np.tile(np.repeat(["home", "work"], 30), 2),
+    "zone": np.repeat(["CEST", "CET"], 60),
     "wind": np.random.default_rng(1).choice(["N", "SW", "calm"], 120),
     "sign": np.where(NOISE > 0, "up", "down"),
     "note": np.where(ROW == 50, "door", ""),

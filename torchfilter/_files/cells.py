@@ -92,7 +92,8 @@ def kind_of(cell: str) -> str:
     # Labels such as S1 have the same form, but no fraction.
     if is_lettered(cell) and not (cell[0].isalpha() and cell[1:].strip().isdigit()):
         return LETTERED
-    return f" {unit}" if (unit := unit_of(cell)) else TEXT
+    unit = unit_of(cell)
+    return TEXT if unit is None else LETTERED if unit.upper() in set("NSEW") else f" {unit}"
 
 
 def has_unit(kind: str) -> bool:
@@ -110,6 +111,11 @@ def plain_name(name: str) -> str:
 def words_of(name: str) -> str:
     """Both `LeftValidity` and `_left_validity` are `left validity`."""
     return plain_name(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|[_.]", " ", name))
+
+
+def listed(items: Iterable[str], separator: str = ", ", most: int = 12) -> str:
+    items = list(items)
+    return separator.join(items[:most]) + f" and {len(items) - most} more" * (len(items) > most)
 
 
 def shown_decimal(cells: Iterable[str]) -> str | None:

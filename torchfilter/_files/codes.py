@@ -30,7 +30,7 @@ def _is_held_below(seen: np.ndarray, proven: Collection[float]) -> bool:
         return False
     others = seen[seen > code]
     if not len(others):
-        return code in proven and code != -1
+        return code in proven
     lowest = np.unique(others)[:_NEIGHBOURS]
     if lowest[0] - code <= max(lowest[-1] - lowest[0], -0.3 * code) or (code == -1 and np.median(others) <= 0):
         return False

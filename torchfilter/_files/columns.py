@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -51,7 +51,8 @@ class _Readings:
         self.options = options
         self.parts: list[np.ndarray] = []
         self.words: Counter[str] = Counter()
-        self.doubts: dict[str, ValueError] = {}
+        # For each word that is not known to mark a gap, the error that it may yet cause, and its lines.
+        self.doubts: dict[str, tuple[ValueError, list[int]]] = {}
 
     def add(self, cells: list[str], lines: np.ndarray) -> None:
         def other(row: int, error: CellError) -> float:
@@ -65,7 +66,9 @@ class _Readings:
             if cell not in self.words and cell not in map(str, self.options.missing or ()) and not is_status(cell):
                 if self.options.missing is not None or not is_word(cell):
                     raise error
-                self.doubts[cell] = self._located(error, lines)
+                self.doubts[cell] = self._located(error, lines), []
+            if cell in self.doubts:
+                self.doubts[cell][1].append(lines[row])
             self.words[cell] += 1
             return np.nan
 
@@ -83,11 +86,19 @@ class _Readings:
     def numbers(self) -> np.ndarray:
         numbers = np.concatenate(self.parts)
         self.parts.clear()
-        is_text = sum(self.words[word] for word in self.doubts) > np.isfinite(numbers).sum()
-        for word, error in self.doubts.items():
-            if is_text or self.words[word] < _LEAST_REPEATS:
-                raise error
         return numbers
+
+    def check_words(self, numbers: np.ndarray, lines: np.ndarray, labels: Iterable[Labels]) -> None:
+        """A word may fill a series of its own, as a switch's "on" does. Among numbers, it must be no slip."""
+        if not self.doubts:
+            return
+        is_seen, is_apart = np.isfinite(numbers), np.zeros(len(numbers), bool)
+        for codes, _ in labels if is_seen.any() else ():
+            is_apart |= ~np.isin(codes, codes[is_seen])
+        counts = [np.count_nonzero(~is_apart[lines.searchsorted(own)]) for _, own in self.doubts.values()]
+        for (error, _), count in zip(self.doubts.values(), counts):
+            if count and (count < _LEAST_REPEATS or sum(counts) > is_seen.sum()):
+                raise error
 
 
 def decimal_marks(table: Table, indices: Sequence[int], given: str | None) -> tuple[str, dict[int, str | None]]:
@@ -160,6 +171,9 @@ def read_columns(
         raise table.error(lines[before + missing[0]], f"in {name!r}, the time is missing")
     values = np.empty((timed.sum(), len(numeric)))
     numbers = {index: reading.numbers() for index, reading in readings.items()}
+    labels = {index: Labels(np.concatenate(codes[index]), list(seen)) for index, seen in known.items()}
+    for index, reading in readings.items():
+        reading.check_words(numbers[index], lines[timed], labels.values())
     for index, column in zip(numeric, values.T):
         column[:] = numbers[index] if index in numbers else typed[index].to_numpy(float, na_value=np.nan)
     values[np.isinf(values)] = np.nan
@@ -168,7 +182,7 @@ def read_columns(
         values,
         [readings[index].words if index in readings else Counter() for index in numeric],
         [pd.Series(x.numbers()) if isinstance(x := times[index], _Readings) else x for index in timing],
-        {index: Labels(np.concatenate(codes[index]), list(seen)) for index, seen in known.items()},
+        labels,
         [reading.name for reading in readings.values() if reading.is_coordinate],
         (before, after),
     )

@@ -3,25 +3,26 @@
 import re
 from collections.abc import Sequence
 
-_PART = r"\d+(?:[.,]\d+)?"
+_SIXTIETHS = r"\d\d?(?:[.,]\d+)?"
 _LETTERED = re.compile(
-    rf"(?:(?P<before>[NSEW]) ?)?(?P<degrees>{_PART})"
-    rf"(?:(?:[°º:] ?| )(?P<minutes>{_PART})(?:(?:['′’:] ?| )(?P<seconds>{_PART}))?)?"
+    rf"(?:(?P<before>[NSEW]) ?)?(?P<degrees>\d+(?:[.,]\d+)?)"
+    rf"(?:(?:[°º:] ?| )(?P<minutes>{_SIXTIETHS})(?:(?:['′’:] ?| )(?P<seconds>{_SIXTIETHS}))?)?"
     r"(?:[°º'′’\"″”]|'')?(?(before)| ?(?P<after>[NSEW]))",
     re.IGNORECASE,
 )
-_NAME = re.compile(
-    r"(?<![a-z])(?:gps|gnss)?(?:lat|lon|long|lng|latitud\w*|longitud\w*|breite\w*|l(?:ä|ae)nge\w*|n/s|e/w)(?![a-z])"
-)
-_AXES = ({"N", "S"}, {"E", "W"})
+# The letters of each axis, and its names.
+_AXES = {
+    frozenset("NS"): r"lat|latitud\w*|breite\w*|n/s",
+    frozenset("EW"): r"lon|long|lng|longitud\w*|l(ä|ae)nge\w*|e/w",
+}
 
 
 def is_lettered(cell: str) -> bool:
     return bool(_LETTERED.fullmatch(cell))
 
 
-def names_a_coordinate(name: str) -> bool:
-    return bool(_NAME.search(name.casefold()))
+def names_a_coordinate(name: str, names: str = "|".join(_AXES.values())) -> bool:
+    return bool(re.search(f"(?<![a-z])(gps|gnss)?({names})(?![a-z])", name.casefold()))
 
 
 def holds_coordinates(header: Sequence[str], sample: Sequence[Sequence[str]], index: int) -> bool:
@@ -41,7 +42,7 @@ def holds_coordinates(header: Sequence[str], sample: Sequence[Sequence[str]], in
     if not own or axis is None:
         return False
     return (
-        names_a_coordinate(header[index])
+        (names_a_coordinate(header[index], _AXES[axis]) and (own[0][0].isupper() or is_fine(own)))
         or letters(own) == axis
         or any(match["minutes"] or "°" in match[0] for match in own)
         or (is_fine(own) and any(is_fine(x) and not letters(x) & axis for x in map(found, (index - 1, index + 1))))

@@ -9,6 +9,7 @@ import pandas as pd
 from .cells import GAP, NUMBER, TEXT, has_unit, words_of
 from .columns import Labels
 from .tables import Table
+from .zones import offsets_of
 
 _ENDING = r"( ?(id|name|no|number|code|key))?"
 _QUANTITY_NAME = re.compile(
@@ -17,7 +18,8 @@ _QUANTITY_NAME = re.compile(
 _SOURCE_NAME = re.compile(rf"(sensor|probe|channel|device|node|host|station|site|location|room){_ENDING}")
 # These say something about a reading, and not what was read.
 _REMARK_NAME = re.compile(
-    r"\b(flags?|qual\w*|qc|status|state|mode|phase|valid\w*|notes?|comments?|remarks?|events?|tz|time ?zone|n/s|e/w)\b"
+    r"\b(flags?|qual\w*|qc|status|state|mode|phase|valid\w*|notes?|comments?|remarks?|events?"
+    r"|tz|dst|offset|time ?zone|n/s|e/w)\b"
 )
 # The fewest rows that a series has on average.
 _SHORTEST = 5
@@ -51,7 +53,7 @@ def naming_columns(
     names = {index: words_of(header[index]) for index in labels}
     # Where two columns part the rows alike, the one with the more telling name, and then with text, is kept.
     varying = sorted(
-        (index for index, own in labels.items() if len(own.texts) > 1),
+        (index for index, own in labels.items() if len(own.texts) > 1 and not _are_zones(own.texts)),
         key=lambda k: (not _QUANTITY_NAME.fullmatch(names[k]), labels[k].texts[0].isdecimal(), k),
     )
 
@@ -98,6 +100,11 @@ def naming_columns(
     return sorted(chosen)
 
 
+def varies_within(key: np.ndarray, values: np.ndarray) -> np.ndarray:
+    groups = pd.DataFrame(values).groupby(key)
+    return (groups.max() - groups.min()).max().to_numpy() != 0
+
+
 def are_different_quantities(names: Iterable[str], key: np.ndarray, values: np.ndarray) -> bool:
     """Or else the series are tracks of one kind, such as trials, which are best learned together."""
     if any(_QUANTITY_NAME.fullmatch(words_of(name)) for name in names):
@@ -106,6 +113,10 @@ def are_different_quantities(names: Iterable[str], key: np.ndarray, values: np.n
     return values.shape[1] == 1 and bool(
         ((low.max() > high.min()) | ((high - low).max() > 10 * (high - low).min())).any()
     )
+
+
+def _are_zones(texts: list[str]) -> bool:
+    return all(re.fullmatch("[A-Z]{2,3}[TZ]", text) for text in texts) and offsets_of(texts) is not None
 
 
 def _disorder(times: np.ndarray, key: np.ndarray) -> tuple[int, int]:

@@ -1,8 +1,12 @@
-"""What it means when a clock jumps: the clocks changed for the season, or the instrument began again."""
+"""Tracks in time order. Where a clock jumps, the clocks changed for the season, or the instrument began again."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from .cells import listed
 from .dates import DAY
+from .times import Time
 from .zones import clocks_change
 
 _HOUR = 3600.0
@@ -10,16 +14,42 @@ _HOUR = 3600.0
 _SHORTEST_RUN = 5
 
 
+class Tracks(NamedTuple):
+    times: np.ndarray
+    rows: list[np.ndarray]
+    remarks: list[str]
+
+
+def find_tracks(
+    clock: Time | None, key: np.ndarray, values: np.ndarray, lines: np.ndarray, restarts: set[int] | None, unit: str
+) -> Tracks:
+    """One for each `key`; and for each run of its clock, unless `restarts`, the lines of repeated headers, is None."""
+    times, runs, changes = np.zeros(len(key)) if clock is None else clock.values.copy(), np.zeros_like(key), []
+    for rows in rows_by_code(key):
+        if clock is None:
+            times[rows] = np.arange(len(rows))
+        elif clock.start is not None:
+            times[rows], places = _without_summer_time(times[rows], clock.start, values[rows])
+            changes += lines[rows[places]].tolist()
+        if restarts is not None:
+            runs[rows] = _runs_of_the_clock(times[rows], lines[rows], restarts)
+    tracks = rows_by_code(key * (runs.max() + 1) + runs, times)
+    remarks = [f"summer time begins or ends at {unit} {listed(map(str, sorted(changes)))}"] if changes else []
+    if any((moves < 0).any() and (moves > 0).mean() > 0.5 for moves in map(np.diff, tracks)):
+        remarks.append("some rows are out of order, and are taken by their times")
+    return Tracks(times, tracks, remarks)
+
+
 def rows_by_code(codes: np.ndarray, times: np.ndarray | None = None) -> list[np.ndarray]:
     order = np.argsort(codes, kind="stable") if times is None else np.lexsort((times, codes))
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
 
 
-def without_summer_time(times: np.ndarray, start: float, values: np.ndarray) -> tuple[np.ndarray, list[int]]:
+def _without_summer_time(times: np.ndarray, start: float, values: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """One series' local times, in the file's order, on a clock that never changes; and the rows after each change."""
     steps = np.diff(times)
     if (steps < 0).sum() > 9 * (steps > 0).sum():
-        steady, rows = without_summer_time(times[::-1], start, values[::-1])
+        steady, rows = _without_summer_time(times[::-1], start, values[::-1])
         return steady[::-1], [len(times) - row for row in rows]
     if (steps > 0).sum() <= max(9 * (steps < 0).sum(), 1) or (usual := np.median(steps[steps > 0])) > 1.1 * _HOUR:
         return times, []
@@ -55,7 +85,7 @@ def without_summer_time(times: np.ndarray, start: float, values: np.ndarray) -> 
     return times + np.cumsum(shifts), sorted(changes)
 
 
-def runs_of_the_clock(times: np.ndarray, lines: np.ndarray, restarts: set[int]) -> np.ndarray:
+def _runs_of_the_clock(times: np.ndarray, lines: np.ndarray, restarts: set[int]) -> np.ndarray:
     """A track for each time that the clock began again: at a repeated header, or by going back to near its start."""
     backs = np.flatnonzero(np.diff(times) < 0) + 1
     is_new = np.zeros(len(times), bool)
