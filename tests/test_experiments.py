@@ -27,6 +27,7 @@ EXPERIMENTS = {
     "modes": ("uwb", {"window": 100}),
     "motions": ("motions", {"folds": 2, "width": 4, "steps": 1, "median_widths": [3]}),
     "navigation": ("attitude", {"steps": 1100, "runs": 2, "imu_noises": [[1e-4, 1e-2]]}),
+    "real_signals": ("signals", {"design": ["wind_speed"], "held_out": ["glucose_cgm"]}),
     "rotation": (None, {"runs": 4, "steps": 20, "sweep": [2, 3]}),
     "sphere": (None, {"sizes": [3], "learned_sizes": [3], "runs": 2, "steps": 10, "particle_count": 20}),
     "tilt": ("imu", {}),
@@ -48,10 +49,10 @@ def test_it_runs(name, tmp_path, request, monkeypatch, float32):
     settings |= {key: value for key, value in ONE.items() if key in settings} | tiny | {"output": tmp_path}
     if folder:
         settings["data"] = request.getfixturevalue("data") / folder
-    if folder in ("uwb", "imu"):
+    if folder in ("uwb", "imu", "signals"):
         settings["data"] = shutil.copytree(settings["data"], tmp_path / "data", copy_function=shutil.copyfile)
         for path in settings["data"].glob("*.csv"):
-            pd.read_csv(path).iloc[: 300 if folder == "uwb" else 1100].to_csv(path, index=False)
+            pd.read_csv(path).iloc[: 1100 if folder == "imu" else 300].to_csv(path, index=False)
     module = import_module(f"experiments.{name}" + ".__main__" * (name == "benchmark"))
     if name == "denoise":
         monkeypatch.setattr(module, "KINDS", ["steps"])

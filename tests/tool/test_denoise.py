@@ -158,7 +158,7 @@ def test_a_failure_leaves_the_old_output(frame, monkeypatch):
 def test_a_mistake_gets_one_line(frame, arguments, message, capsys):
     frame.assign(few=frame.range_m[:3]).to_csv("in.csv", index=False)
     Path("link.csv").symlink_to("in.csv")
-    Path("future.json").write_text(json.dumps({"torchfilter_denoise_format": 3}))
+    Path("future.json").write_text(json.dumps({"torchfilter_denoise_format": 4}))
     assert main(["denoise", *arguments.split()]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and not Path("in_clean.csv").exists()
@@ -206,7 +206,7 @@ def test_a_saved_model_warns_of_times_in_other_units(frame, capsys):
 def test_long_columns_are_cleaned_in_stretches_without_seams(monkeypatch):
     frame = signal("steps", 0, 3000)
     whole = tf.denoise(frame, columns="reading")
-    monkeypatch.setattr("torchfilter._tool.denoising.cleaning._STRETCH", 300)
+    monkeypatch.setattr("torchfilter._tool.denoising.series._STRETCH", 300)
     pd.testing.assert_frame_equal(tf.denoise(frame, columns="reading"), whole, atol=0.01)
 
 

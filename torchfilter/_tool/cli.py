@@ -34,6 +34,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--no-time", action="store_true", help="look for no time column, and take rows as evenly spaced")
     add("--group", metavar="COLUMN", help="names each row's track, for many tracks in one file")
     add("--causal", action="store_true", help="only filter, so that no estimate draws on a later reading")
+    add("--keep-outliers", action="store_true", help="reject no reading, for a signal whose spikes are real")
     add(
         "--period",
         nargs="+",

@@ -15,6 +15,25 @@ MOST_PANELS = 12
 _MOST_POINTS = 20_000
 
 
+def _thinned(marked: np.ndarray) -> np.ndarray:
+    places = np.flatnonzero(marked)
+    return places[:: max(1, len(places) // _MOST_POINTS)]
+
+
+def _outline(rows: np.ndarray, estimate: np.ndarray, stride: int) -> np.ndarray:
+    """The rows of the lowest and the highest estimate in each `stride`, so that no brief event is lost."""
+    if stride <= 2:
+        return rows
+    blocks = np.pad(rows, (0, -len(rows) % stride), "edge").reshape(-1, stride)
+    heights = np.nan_to_num(estimate[blocks])
+    return np.take_along_axis(blocks, np.sort(np.c_[heights.argmin(1), heights.argmax(1)]), 1).ravel()
+
+
+def add_legend(figure: Any, axes: Sequence[Any]) -> None:
+    marks = {label: mark for axis in axes for mark, label in zip(*axis.get_legend_handles_labels())}
+    figure.legend(marks.values(), marks.keys(), loc="outside upper center", ncols=len(marks), frameon=False)
+
+
 def draw(
     axis: Any,
     times: np.ndarray,
@@ -27,14 +46,13 @@ def draw(
     """One panel. Each track lists its rows in time order."""
     stride = max(1, len(times) // _MOST_POINTS)
     # A row of NaN after each track breaks the line.
-    rows = np.concatenate([np.append(track[::stride], -1) for track in tracks])
+    rows = np.concatenate([np.append(_outline(track, estimate, stride), -1) for track in tracks])
     at, line, band, seen = (
         np.append(x, times[-1:] if x is times else np.nan)[rows] for x in (times, estimate, 2 * std, readings)
     )
     band[np.isinf(band)] = np.nan
     if np.isfinite(readings).any():
-        outliers = np.flatnonzero((weight < OUTLIER_WEIGHT) & np.isfinite(readings))
-        shown = outliers[:: max(1, len(outliers) // _MOST_POINTS)]
+        shown = _thinned((weight < OUTLIER_WEIGHT) & np.isfinite(readings))
         axis.plot(at, seen, ".", color="0.6", markersize=2.5, label="reading")
         axis.plot(times[shown], readings[shown], "x", color="C3", markersize=4, label="outlier")
     axis.plot(at, line, color="C0", linewidth=1, label="estimate")
@@ -45,7 +63,12 @@ def draw(
         reach, finite = 3 * (high - low) + 40 * usual, readings[np.isfinite(readings)]
         bottom, top = np.clip([finite.min(initial=low), finite.max(initial=high)], low - reach, high + reach)
         margin = 0.05 * (top - bottom) or 1.0
-        axis.set_ylim(bottom - margin, top + margin)
+        bottom, top = bottom - margin, top + margin
+        axis.set_ylim(bottom, top)
+        for edge, marker, beyond in ((top, "^", readings > top), (bottom, "v", readings < bottom)):
+            if len(shown := _thinned(beyond & np.isfinite(readings))):
+                label = f"{'above' if marker == '^' else 'below'} the scale"
+                axis.plot(times[shown], np.full(len(shown), edge), marker, color="C1", clip_on=False, label=label)
     axis.fill_between(at, line - band, line + band, color="C0", alpha=0.25, linewidth=0, label="± 2 std")
 
 
@@ -119,5 +142,5 @@ def plot(
         draw(axis, times, [np.arange(steps)], mean[:, entry], std[:, entry], *seen)
         axis.set_ylabel(str(names[panel]) if panel < len(names) else f"state {entry}", parse_math=False)
     if is_new:
-        axes[0].figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+        add_legend(axes[0].figure, axes)
     return axes[0].figure

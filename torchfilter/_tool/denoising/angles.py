@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,7 @@ def unwrapped(series: Series, turn: float) -> Series:
     cosine, sine = (pd.Series(part).rolling(5, 1).median().to_numpy() for part in (np.cos(angles), np.sin(angles)))
     guide, values = np.unwrap(np.arctan2(sine, cosine)) * (turn / math.tau), series.values.copy()
     values[seen] = guide + _wrapped(series.values[seen] - guide, turn)
-    return Series(values, series.times, series.track)
+    return replace(series, values=values)
 
 
 def wrapped_like(estimate: np.ndarray, readings: np.ndarray, turn: float) -> np.ndarray:

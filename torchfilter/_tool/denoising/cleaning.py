@@ -1,93 +1,89 @@
-"""Applying a column's model, in stretches that run side by side and keep the memory bounded."""
-
-from collections.abc import Sequence
+"""Applying a column's model."""
 
 import numpy as np
 import pandas as pd
 import torch
+from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
 
 from ..._filters.linear import KalmanFilter
-from .dynamics import Numbers, Rows, as_tensors, numbers_of, padded, process_noise, readout, transition
-from .labelling import Labels, as_rows, label
-from .model import ColumnModel
-from .regimes import CausalSensor
+from .bursts import held_shifts
+from .dynamics import Dynamics, as_table
+from .labelling import label_with_bursts
+from .model import ColumnModel, Numbers
 from .scales import in_units
 from .series import Cleaned, Series
+from .switching import filtered
 
-# The readings of a stretch, those on either side that it also draws on, and the stretches in one batch.
-_STRETCH, _MARGIN, _BATCH = 12_000, 1000, 8
-# The width, in standard deviations, of the kernel that turns a trusted reading's error into its weight.
-_BANDWIDTH = 3.5
-# What a smoother's own variance leaves out: that periods are estimated, and that rounding errors are correlated; and
-# movements during a rest that are too small to be told from the noise.
-_UNSURE_MODEL, _UNSEEN_MOVEMENT = 1.5, 0.12
+# A reading with less trust than this is left out, and one with more is a neighbour to judge the doubtful by.
+_HOPELESS, _SURE = 0.05, 0.9
 
 
 @torch.no_grad()
 def clean_column(series: Series, model: ColumnModel, causal: bool, longest_burst: int) -> Cleaned:
-    scaled, origins = in_units(series, model)
-    places, count = np.flatnonzero(np.isfinite(scaled.values)), len(series)
-    level, variance, trusted = np.full(count, np.nan), np.full(count, np.nan), np.zeros(count, bool)
-    # The memory of a stretch grows with the square of the state's size.
-    length = _STRETCH if len(model.diffusions) + 2 * len(model.cycles) <= 5 else _STRETCH // 3
-    edges = np.concatenate([[0], places[1:], [count]])
-    spans = [
-        [
-            int(edges[np.clip(x, 0, len(places))])
-            for x in (first - _MARGIN, first, first + length, first + length + _MARGIN)
-        ]
-        for first in range(0, len(places), length)
-    ]
-    for batch in (spans[first : first + _BATCH] for first in range(0, len(spans), _BATCH)):
-        results = (_filter if causal else _smooth)(
-            [scaled[start:stop] for start, _, _, stop in batch], model, longest_burst
-        )
-        for (start, first, last, _), result in zip(batch, results):
-            for whole, part in zip((level, variance, trusted), result):
-                whole[first:last] = part[first - start : last - start]
-    error = np.nan_to_num(scaled.values - level) / _BANDWIDTH
-    weight = np.where(np.isfinite(series.values), trusted * np.exp(-0.5 * error**2), np.nan)
-    variance = variance * (_UNSURE_MODEL if model.cycles or model.least_jump else 1) + model.paced * _UNSEEN_MOVEMENT**2
-    std = np.where(np.isnan(origins), np.nan, np.sqrt(variance.clip(0)) * model.noise)
-    return Cleaned(level * model.noise + origins, std, weight)
+    scaled, origins = in_units(series, model.units, model.numbers["spread"])
+    if not np.isfinite(scaled.values).any():
+        return Cleaned(*np.full((3, len(series)), np.nan))
+    if causal:
+        level, variance, trust = _filter(scaled, model.numbers, min(model.patience, longest_burst))
+    else:
+        level, variance, trust = _smooth(scaled, model.numbers, longest_burst)
+    std = np.sqrt(variance.clip(0) * model.units.scale**2 + model.units.resolution**2 / 48)
+    weight = np.where(np.isfinite(series.values), trust * np.isfinite(scaled.values), np.nan)
+    return Cleaned(level * model.units.scale + origins, np.where(np.isnan(origins), np.nan, std), weight)
 
 
-def _filter(stretches: Sequence[Series], model: ColumnModel, longest_burst: int) -> list[tuple[np.ndarray, ...]]:
-    rows = [as_rows(each, model) for each in stretches]
-    numbers = numbers_of(model, len(model.diffusions), len(model.cycles), 1.0, longest_burst)
-    estimates = CausalSensor().run(rows, [numbers]).results.estimate.numpy()
-    return [(own[:, 0], own[:, 1], own[:, 2] > 0.5) for own in estimates]
+def _filter(series: Series, numbers: Numbers, patience: int) -> tuple[np.ndarray, ...]:
+    level, variance, trust = series.in_stretches(lambda spans: list(filtered([series[x] for x in spans], numbers))).T
+    seen, offsets = np.isfinite(series.values), np.where(series.track_starts(), 0.0, np.nan)
+    offsets[seen] = held_shifts(series[seen], trust[seen] > 0.5, numbers["noise"], patience)
+    offsets = pd.Series(offsets).ffill().to_numpy()
+    return level - offsets, variance + offsets**2 / 4, trust * (offsets == 0)
 
 
-def _smooth(stretches: Sequence[Series], model: ColumnModel, longest_burst: int) -> list[tuple[np.ndarray, ...]]:
-    labels = [
-        _for_every_row(own, each)
-        for own, each in zip(label([x.readings() for x in stretches], model, longest_burst), stretches)
-    ]
-    rows = [as_rows(each, model, own, restarts_at_gaps=False) for each, own in zip(stretches, labels)]
-    levels, variances = smoothed([each._replace(pace=each.pace * model.restraint) for each in rows], model)
-    return [(level, variance, own.trusted) for level, variance, own in zip(levels, variances, labels)]
+def _smooth(series: Series, numbers: Numbers, longest_burst: int) -> tuple[np.ndarray, ...]:
+    series, labels = label_with_bursts(series, numbers, longest_burst)
+    seen, trust = np.isfinite(series.values), np.zeros(len(series))
+    trust[seen], clock = labels.trust, np.cumsum(series.time_steps() + 1e-6)
+    # A row without a reading has the pace of the next one.
+    pace = labels.pace[(np.cumsum(seen) - seen).clip(max=seen.sum() - 1)]
+    noise = numbers["noise"] + numbers.get("paced_noise", 0.0) * np.interp(clock, clock[seen], labels.noise_pace)
+    jumps = np.zeros(len(series))
+    if (sure := trust > _SURE).any():
+        # A doubtful reading is as noisy as it would be wrong, times the chance of that.
+        noise += (1 - trust) * np.nan_to_num(series.values - np.interp(clock, clock[sure], series.values[sure])) ** 2
+        # A jump may have come at any time since the last trusted reading.
+        trusted = trust > 0.5
+        squares = (series[trusted].changes() * labels.jump[labels.trust > 0.5]) ** 2
+        jumps = np.diff(np.interp(clock, clock[trusted], np.cumsum(squares)), prepend=0.0).clip(0)
+    series = series.only(trust > _HOPELESS)
+
+    def work(spans: list[slice]) -> list[np.ndarray]:
+        stretches = [(series[rows], pace[rows], noise[rows], jumps[rows]) for rows in spans]
+        return list(_smoothed(stretches, numbers))
+
+    return *series.in_stretches(work).T, trust
 
 
-@torch.no_grad()
-def smoothed(stretches: Sequence[Rows], model: ColumnModel) -> tuple[np.ndarray, np.ndarray]:
-    """The signal and its variance, `[stretches, time]`."""
-    rows = padded(stretches)
-    numbers: Numbers = as_tensors([numbers_of(model, len(model.diffusions), len(model.cycles))])
-    weights, restarts = readout(numbers), rows.restart.isfinite()
-    motion, noise = transition(numbers, rows.dt, rows.pace), process_noise(numbers, rows.dt, rows.pace, rows.jump)
-    motion[restarts], noise[restarts] = 0.0, torch.diag(numbers.first_variances[0])
-    layer = KalmanFilter(torch.eye(len(weights)), weights[None], 1.0, 1.0, square_root=True)
-    offsets = torch.nn.functional.pad(rows.restart.nan_to_num().unsqueeze(-1), (0, len(weights) - 1))
-    result = layer.smooth(rows.value.unsqueeze(-1), transition=motion, process_noise=noise, transition_offset=offsets)
+def _smoothed(stretches: list[tuple[Series, np.ndarray, np.ndarray, np.ndarray]], numbers: Numbers) -> np.ndarray:
+    """From each row's pace, noise and jump variance to `[stretches, rows, 2]`: the signal and its variance."""
+    tables = []
+    for series, *columns in stretches:
+        first_levels = series.first_levels(series.track_starts(), causal=False)
+        tables.append(torch.from_numpy(np.stack([series.values, series.time_steps(), first_levels, *columns], -1)))
+    values, dt, first_levels, pace, noise, jumps = pad_sequence(tables, batch_first=True).unbind(-1)
+    model, starts = Dynamics(as_table([numbers])[0]), first_levels.isfinite()
+    motion = model.transition(dt)
+    wander = model.process_noise(dt).addcmul_(pace[..., None, None], model.process_noise(dt, "paced_"))
+    wander[..., 0, 0] += jumps
+    motion[starts], wander[starts], size = 0.0, model.first_covariance(), len(model.readout)
+    result = KalmanFilter(torch.eye(size), model.readout[None], 1.0, 1.0, square_root=True).smooth(
+        values.unsqueeze(-1),
+        lengths=[len(table) for table in tables],
+        transition=motion,
+        process_noise=wander,
+        observation_noise=noise[..., None, None],
+        transition_offset=pad(first_levels.nan_to_num().unsqueeze(-1), (0, size - 1)),
+    )
     assert result.covariance is not None
-    return (result.mean @ weights).numpy(), (result.covariance @ weights @ weights).numpy()
-
-
-def _for_every_row(labels: Labels, series: Series) -> Labels:
-    """A row without a reading has the pace of the next one."""
-    seen = np.isfinite(series.values)
-    whole = Labels(*(np.zeros(len(series), column.dtype) for column in labels))
-    for column, own in zip(whole, labels):
-        column[seen] = own
-    return whole._replace(pace=pd.Series(whole.pace).where(seen).bfill().ffill().to_numpy())
+    return torch.stack([result.mean @ model.readout, result.covariance @ model.readout @ model.readout], -1).numpy()

@@ -21,7 +21,9 @@ def denoise(
     *,
     columns: Any = None,
     group: Any = None,
+    series: Any = None,
     causal: bool = False,
+    keep_outliers: bool = False,
     period: float | Sequence[float] | None = None,
     angles: Any = (),
     longest_burst: int = 60,
@@ -40,6 +42,7 @@ def denoise(
         data: A pandas frame or series; or an array or tensor, `[time]` or `[time, columns]`.
         time: A column's name, or several, or the times themselves. By default, an index of dates, durations or floats,
             or else a column that looks like a time.
+        keep_outliers: Reject no reading, for a signal whose spikes are real.
         period: In the time's unit, which is seconds for dates; a duration will do. 0 means that there are no cycles.
         angles: The names of the columns that wrap, or `True` for all.
         verbose: Print what was understood and chosen.
@@ -65,8 +68,8 @@ def denoise(
 
     from ..._files import ReadOptions, atomic_path, read_frame
     from .job import Job, added_columns, check_paths
-    from .model import save_models
     from .picture import plot_cleaned
+    from .storing import save_models
 
     frame, is_frame = _as_frame(data), isinstance(data, pd.DataFrame)
     labels = [str(label) for label in frame.columns]
@@ -81,8 +84,20 @@ def denoise(
     }
     check_paths({"--model": paths.pop("--model")}, paths)
     say = print if verbose else lambda message: None
-    job = Job(causal, longest_burst, periods, (), None if model is None else Path(model), say, _warn, patience=3.0)
-    options = ReadOptions(decimal=decimal, date_order=date_order, missing=missing)
+    job = Job(
+        causal,
+        keep_outliers,
+        longest_burst,
+        periods,
+        (),
+        None if model is None else Path(model),
+        say,
+        _warn,
+        patience=3.0,
+    )
+    options = ReadOptions(
+        decimal=decimal, date_order=date_order, missing=missing, series=None if series is None else _names(series)
+    )
     guess_time = is_frame and job.timed and not no_time
     recording = read_frame(
         source, named or list(job.saved), timing, None if group is None else str(group), options, guess_time
@@ -92,10 +107,10 @@ def denoise(
         say(f"{subject}: {text}")
         if subject == "gaps" and missing is None:
             _warn(f"these were taken for gaps: {text}; choose with missing=")
-    cleaned, models = job.run(recording, were_named=bool(named or job.saved))
+    cleaned, models, parts = job.run(recording, were_named=bool(named or job.saved))
     with ExitStack() as files:
         if plot is not None:
-            plot_cleaned(files.enter_context(atomic_path(plot)), recording, cleaned)
+            plot_cleaned(files.enter_context(atomic_path(plot)), recording, cleaned, parts)
         if save_model is not None:
             save_models(files.enter_context(atomic_path(save_model)), models, recording.time is not None)
 

@@ -1,105 +1,89 @@
-"""What is learned about a column, and its file."""
+"""What is learned about a column.
 
-import json
+The signal is a trend plus cycles, read with noise. The trend's level and derivatives each wander, and each cycle is a
+damped oscillation that noise drives. Each of those variances is a steady part plus a `paced_` part times the pace,
+which moves up and down a ladder. The level may also jump, and the sensor may fail.
+"""
+
 import math
-from dataclasses import asdict, dataclass
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .first_format.model import TrendModel
+# A model's numbers by name. One that is absent is 0, so a model has just the parts that its column needs.
+Numbers = dict[str, float]
 
-_FORMAT = 2
-HIGHEST_ORDER = 4
+TREND = ("level", "slope", "curvature", "jerk")
 MOST_CYCLES = 4
-_ORDER_NAMES = ("level", "slope", "curvature", "third derivative")
+# A cycle's radians and decay in a step, the variance that it gains in a step, and its variance where a track starts.
+CYCLE = ("frequency", "decay", "drive", "paced_drive", "variance")
+# The factor between two paces, and that to the highest; and the odds of moving up, down, or to any pace.
+LADDER = ("pace_ratio", "top_ratio", "up", "down", "leap")
+# The odds of a lone spike, of a failure's start and of its end; and how far off a faulty reading usually is.
+FAULTS = ("spike", "failure", "recovery", "fault_size")
+# The odds of a jump, and of another right after it; and the usual size of the first.
+JUMPS = ("jump", "jump_again", "jump_size")
+VARIANCES = tuple(prefix + name for name in ("noise", *TREND) for prefix in ("", "paced_"))
+# Where a track starts, the standard deviations of the level and of the slope.
+START = ("spread", "usual_rate")
 
 
-class Cycle(NamedTuple):
-    """A sinusoid whose amplitude and phase wander."""
+def names(cycles: int) -> list[str]:
+    return [*START, *VARIANCES, *LADDER, *FAULTS, *JUMPS, *(f"{x}_{k}" for k in range(cycles) for x in CYCLE)]
 
-    period: float
-    variance: float
-    diffusion: float
+
+def count_cycles(numbers: dict[str, Any]) -> int:
+    return sum(name.startswith("frequency_") for name in numbers)
+
+
+def with_cycle(numbers: Numbers, **cycle: float) -> Numbers:
+    return numbers | {f"{name}_{count_cycles(numbers)}": value for name, value in cycle.items() if value}
+
+
+def without(numbers: Numbers, *prefixes: str) -> Numbers:
+    return {name: value for name, value in numbers.items() if not name.startswith(prefixes)}
+
+
+def is_paced(numbers: Numbers) -> bool:
+    return any(name.startswith("paced_") for name in numbers)
+
+
+def trusting(numbers: Numbers) -> Numbers:
+    """With a sensor that never fails: what would have been a fault is the signal."""
+    faults = numbers.get("spike", 0.0) + numbers.get("failure", 0.0)
+    return without(numbers, *FAULTS, "paced_noise") | {"jump": numbers["jump"] + faults}
+
+
+class Units(NamedTuple):
+    """In the file's units. A model's numbers are in these, and so do not depend on the file's."""
+
+    scale: float
+    time_step: float
+    # The step to which readings are rounded, or 0.
+    resolution: float = 0.0
 
 
 @dataclass(frozen=True)
 class ColumnModel:
-    """A trend plus cycles. All else is in units of `noise` and `time_step`, so only those depend on the file's."""
-
-    noise: float
-    time_step: float
-    # The variance that the level, its slope, and so on, each gain in one time step.
-    diffusions: tuple[float, ...]
-    usual_rate: float
-    # The range of the signal, the usual size of an outlier or a jump, and the least change that can be a jump.
-    spread: float
-    surprise: float
-    least_jump: float = 0.0
-    cycles: tuple[Cycle, ...] = ()
-    # Whether the trend is quiet in some stretches and moves in others.
-    paced: bool = False
-    # The factor on the trend's diffusion in the smoother. A likelihood would have a regular signal smoothed too little.
-    restraint: float = 1.0
-    # For how many readings a causal estimate takes a jump for a burst.
+    units: Units
+    numbers: Numbers
+    # For how many readings a causal estimate takes a sudden shift for a burst.
     patience: int = 0
     # A whole turn, if the column is an angle.
     turn: float = 0.0
 
     def describe(self) -> str:
-        wandering = " and ".join(name for name, diffusion in zip(_ORDER_NAMES, self.diffusions) if diffusion > 0)
-        periods = ", ".join(f"{cycle.period * self.time_step:.6g}" for cycle in self.cycles)
-        parts = f"noise {self.noise:.3g}; a wandering {wandering}", self.paced * ", by turns quiet and moving"
-        return "".join(parts) + f"; cycles of period {periods}" * bool(periods)
-
-
-Model = ColumnModel | TrendModel
-
-
-def save_models(path: Path, models: dict[str, Model], timed: bool) -> None:
-    version = 1 if any(isinstance(model, TrendModel) for model in models.values()) else _FORMAT
-    columns = {name: asdict(model) for name, model in models.items()}
-    content = {"torchfilter_denoise_format": version, "timed": timed, "columns": columns}
-    path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
-
-
-def load_models(path: Path) -> tuple[dict[str, Model], bool]:
-    """The models by column, and whether they were learned with a time column."""
-    try:
-        content = json.loads(path.read_bytes())
-        version = content["torchfilter_denoise_format"]
-        if version in (1, _FORMAT):
-            read = _first_format if version == 1 else _second_format
-            if models := {name: read(numbers) for name, numbers in content["columns"].items()}:
-                return models, bool(content["timed"])
-            raise ValueError
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        raise ValueError(f"{path} is not a model saved by --save-model, or is damaged") from None
-    raise ValueError(f"{path} has format {version}, and this version reads up to {_FORMAT}; upgrade torchfilter")
-
-
-def _first_format(numbers: dict[str, Any]) -> Model:
-    if not all(0 < number < math.inf for number in numbers.values()):
-        raise ValueError
-    return TrendModel(**numbers)
-
-
-def _second_format(numbers: dict[str, Any]) -> Model:
-    lists: Any = {
-        "diffusions": tuple(numbers["diffusions"]),
-        "cycles": tuple(Cycle(*each) for each in numbers["cycles"]),
-    }
-    model = ColumnModel(**numbers | lists)
-    positive = [
-        model.noise,
-        model.time_step,
-        model.usual_rate,
-        model.spread,
-        model.surprise,
-        model.restraint,
-        *(c.period for c in model.cycles),
-    ]
-    others = [model.least_jump, model.patience, model.turn, *model.diffusions, *(x for c in model.cycles for x in c)]
-    sound = all(0 < x < math.inf for x in positive) and all(0 <= x < math.inf for x in others)
-    if not (sound and 0 < len(model.diffusions) <= HIGHEST_ORDER and len(model.cycles) <= MOST_CYCLES):
-        raise ValueError
-    return model
+        numbers, periods = self.numbers, []
+        for index in range(count_cycles(numbers)):
+            # What dies away within a few turns is a ripple, which nobody would call a cycle.
+            if (frequency := numbers[f"frequency_{index}"]) > 30 * numbers[f"decay_{index}"]:
+                periods.append(f"{math.tau / frequency * self.units.time_step:.6g}")
+        wandering = " and ".join(name for name in TREND if {name, f"paced_{name}"} & set(numbers))
+        parts = {
+            f"noise {math.sqrt(numbers['noise']) * self.units.scale:.3g}"
+            + " or more" * ("paced_noise" in numbers): True,
+            f"a wandering {wandering}": wandering,
+            "a changing pace": is_paced(numbers),
+            "a ripple": count_cycles(numbers) > len(periods),
+            f"cycles of period {', '.join(periods)}": periods,
+        }
+        return "; ".join(text for text, applies in parts.items() if applies)

@@ -1,9 +1,14 @@
 """A column's tracks, laid end to end, and what cleaning makes of them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+
+# The readings of a stretch, those on either side that it also draws on, and the stretches in one batch.
+_STRETCH, _MARGIN, _BATCH = 5000, 750, 8
 
 
 @dataclass(frozen=True)
@@ -13,15 +18,21 @@ class Series:
     values: np.ndarray
     times: np.ndarray
     track: np.ndarray
+    # Whether a reading may be a fault.
+    suspect: np.ndarray
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Series":
-        return Series(self.values[rows], self.times[rows], self.track[rows])
+        return Series(self.values[rows], self.times[rows], self.track[rows], self.suspect[rows])
 
     def readings(self) -> "Series":
         return self[np.isfinite(self.values)]
+
+    def only(self, kept: np.ndarray) -> "Series":
+        """With the same rows, and gaps in place of the other readings."""
+        return replace(self, values=np.where(kept, self.values, np.nan))
 
     def track_starts(self) -> np.ndarray:
         return np.diff(self.track, prepend=-1) != 0
@@ -30,6 +41,43 @@ class Series:
         """The time since the row before, whichever way the series runs; 0 at the start of a track."""
         return np.where(self.track_starts(), 0.0, np.abs(np.diff(self.times, prepend=0.0)))
 
+    def changes(self) -> np.ndarray:
+        """From the row before; 0 at the start of a track."""
+        return np.where(self.track_starts(), 0.0, np.diff(self.values, prepend=0.0))
+
+    def first_levels(self, starts: np.ndarray, causal: bool) -> np.ndarray:
+        """At the first row and the others that `starts` marks, the level of the next readings; elsewhere NaN."""
+        seen, levels = np.isfinite(self.values), np.full(len(self), np.nan)
+        parts = np.cumsum(starts)[seen] - 1
+        is_early = np.arange(len(parts)) - parts.searchsorted(parts) < (1 if causal else 7)
+        medians = pd.Series(self.values[seen][is_early]).groupby(parts[is_early]).median()
+        levels[starts] = medians.reindex(range(starts.sum()), fill_value=0.0)
+        return levels
+
+    def in_stretches(self, work: Callable[[list[slice]], Sequence[np.ndarray]]) -> np.ndarray:
+        """Joins `work`'s `[rows, ...]` results for overlapping stretches, which run side by side in bounded memory."""
+        edges = np.concatenate([[0], np.flatnonzero(np.isfinite(self.values))[1:], [len(self)]])
+        firsts = np.arange(0, len(edges) - 1, _STRETCH)[:, None]
+        spans = edges[(firsts + np.array([-_MARGIN, 0, _STRETCH, _STRETCH + _MARGIN])).clip(0, len(edges) - 1)].tolist()
+        parts = []
+        for batch in (spans[first : first + _BATCH] for first in range(0, len(spans), _BATCH)):
+            results = work([slice(start, stop) for start, _, _, stop in batch])
+            parts += [own[first - start : last - start] for (start, first, last, _), own in zip(batch, results)]
+        return np.concatenate(parts)
+
+
+@dataclass(eq=False)
+class Part:
+    """What has one model: a column, or the rows of it that are one named series of a long table."""
+
+    column: str
+    name: str
+    rows: np.ndarray
+    series: Series
+
+    def __str__(self) -> str:
+        return f"{self.column} of {self.name}" if self.name else self.column
+
 
 class Cleaned(NamedTuple):
     """For each row. The weight is NaN where there was no reading, and all are NaN in a track without any."""
@@ -37,3 +85,8 @@ class Cleaned(NamedTuple):
     estimate: np.ndarray
     std: np.ndarray
     weight: np.ndarray
+
+
+def runs_of(marked: np.ndarray) -> np.ndarray:
+    """`[runs, 2]`: where each run of marked entries begins, and the place after its end."""
+    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
