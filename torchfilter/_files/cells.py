@@ -45,7 +45,6 @@ DAYS = r"(?:(\d+)(?: days?,? |d ?|\.(?=\d\d:\d\d:)))?"
 _CLOCK = re.compile(DAYS + CLOCK, re.IGNORECASE)
 _WITH_UNIT = re.compile(r"([-+−]?[\d.,]*\d) ?([%°]?[A-Za-zµ°%Ω][A-Za-z/²³]{0,4})")
 _PLAIN = str.maketrans("", "", "0123456789.eE+-")
-_DIGITS = frozenset("0123456789")
 NUMBER, DATE, TIME_OF_DAY, GAP, TEXT = "number", "date", "time of day", "gap", "text"
 # A number with a letter of the compass, which may yet turn out to be a unit.
 LETTERED = "lettered"
@@ -63,7 +62,10 @@ def is_gap(cell: str) -> bool:
 def find_gaps(cells: "Sequence[str] | pd.Series") -> np.ndarray:
     if isinstance(cells, pd.Series):
         return cells.isna().to_numpy()
-    return np.array([cell[-1:] not in _DIGITS and is_gap(cell) for cell in cells], bool)
+    # A cell that begins with a digit is no gap, and sorts between these.
+    if cells and min(cells) >= "0" and max(cells) < ":":
+        return np.zeros(len(cells), bool)
+    return np.array([*map(is_gap, cells)], bool)
 
 
 def is_status(cell: str) -> bool:
@@ -137,7 +139,8 @@ def parse_numbers(
     """With no known `decimal`, a cell such as 1,234 is refused. `other` reads a row that is no number and no gap."""
     if decimal == "." and not "".join(cells).translate(_PLAIN):
         with suppress(ValueError):
-            numbers = np.array([float(cell) if cell else math.nan for cell in cells])
+            filled = cells if all(cells) else [cell or "nan" for cell in cells]
+            numbers = np.fromiter(map(float, filled), float, len(cells))
             if not np.isinf(numbers).any():
                 return numbers
     matches, table = _NUMBERS[decimal or "."].fullmatch, _TO_PYTHON[decimal or "."]

@@ -192,7 +192,7 @@ def _date_formats(example: str, date_order: str | None) -> list[str]:
 
 
 def _seconds(texts: "pd.Series[str]", form: str) -> Dates:
-    dates = pd.to_datetime(texts, format=form, errors="coerce", utc=True)
+    dates = pd.to_datetime(texts, format=form, errors="coerce", utc=True, cache=False)
     if dates.isna().all():
         return Dates(np.full(len(texts), np.nan), None)
     return Dates(((dates - dates.min()) / pd.Timedelta(seconds=1)).to_numpy(float), dates.min().timestamp())

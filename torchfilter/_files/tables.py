@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import chain, islice, pairwise
@@ -222,7 +222,7 @@ class GridTable(Table):
         reader, line = csv.reader(lines, delimiter=delimiter, strict=strict), first_line
         try:
             for cells in reader:
-                if cells and (cells[0].strip().strip(FILLER) or any(cell.strip().strip(FILLER) for cell in cells)):
+                if cells and (cells[0][-1:].isalnum() or any(cell.strip().strip(FILLER) for cell in cells)):
                     yield line, cells if self.mend is None else self.mend(cells)
                 line = first_line + reader.line_num
         except csv.Error as error:
@@ -235,7 +235,7 @@ class GridTable(Table):
 
     def rows(self) -> Iterator[Row]:
         width, header_starts = len(self.header), {cells[0] for cells in self._header_rows}
-        for line, cells in self._without_notes(self._parse(self.delimiter, self.first_line)):
+        for line, cells in chain.from_iterable(self._without_notes(self._parse(self.delimiter, self.first_line))):
             if cells[0] in header_starts and tuple(cells) in self._header_rows:
                 self.restarts.add(line)
             elif len(cells) == width and cells[0][:1] not in "#/% ":
@@ -248,15 +248,15 @@ class GridTable(Table):
                     )
                 yield line, (cells + [""] * width)[:width]
 
-    def _without_notes(self, rows: Iterator[Row]) -> Iterator[Row]:
-        waiting = deque(islice(rows, _MOST_NOTES))
-        for row in rows:
-            waiting.append(row)
-            yield waiting.popleft()
+    def _without_notes(self, rows: Iterator[Row]) -> Iterator[list[Row]]:
+        waiting = list(islice(rows, _MOST_NOTES))
+        while following := list(islice(rows, _MOST_NOTES)):
+            yield waiting[: len(following)]
+            waiting = waiting[len(following) :] + following
         self.notes_below = []
         while len(waiting) > 1 and self.shape.ends_the_data(waiting[-1][1], self._first_cells_are_filled):
             self.notes_below.insert(0, waiting.pop()[0])
-        yield from waiting
+        yield waiting
 
     def typed_rows(self) -> Iterator[Sequence[Any]] | None:
         if not isinstance(self.content, Sheet):
