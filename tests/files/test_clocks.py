@@ -106,6 +106,14 @@ def test_a_reading_beside_whole_stamps_is_no_part_of_them(read, name):
     assert read(f"time,{name}\n" + "".join(f"2031-03-14 10:{k:02},{k % 7}.5\n" for k in range(30))).columns == [name]
 
 
+def test_a_spreadsheet_s_day_number_and_a_clock(read):
+    assert steps(read(timed((f"{45_000 + k // 24};{k % 24}:00" for k in range(20, 60)), "date;clock"))) == {3600}
+
+
+def test_a_time_with_its_unit(read):
+    assert steps(read(timed(f"{k / 4} s" for k in range(20)))) == {0.25}
+
+
 def test_a_dotted_clock_is_told_from_a_dotted_date(read):
     assert steps(read(timed(f"10.11.{second:02}" for second in range(1, 30)))) == {1}
     assert steps(read(timed(f"{day:02}.11.10" for day in range(1, 24)))) == {86_400}

@@ -98,6 +98,10 @@ def kind_of(cell: str) -> str:
     return TEXT if unit is None else LETTERED if unit.upper() in set("NSEW") else f" {unit}"
 
 
+def without_unit(cells: list[str], unit: str | None) -> list[str]:
+    return [bare if is_number(bare := cell.removesuffix(unit).rstrip()) else cell for cell in cells] if unit else cells
+
+
 def has_unit(kind: str) -> bool:
     return kind == LETTERED or kind.startswith(" ")
 

@@ -9,7 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .cells import CellError, find_gaps, has_unit, is_number, is_status, is_word, parse_numbers, shown_decimal, unit_of
+from .cells import (
+    CellError,
+    find_gaps,
+    is_gap,
+    is_number,
+    is_status,
+    is_word,
+    parse_numbers,
+    shown_decimal,
+    without_unit,
+)
 from .coordinates import holds_coordinates, signed_degrees
 from .options import ReadOptions
 from .tables import Table
@@ -46,8 +56,7 @@ class _Readings:
         """With no `options`, no word marks a gap."""
         self.table, self.name, self.decimal = table, table.header[index].strip(), decimal
         self.is_coordinate = holds_coordinates(table.header, table.sample, index)
-        units = Counter(unit_of(row[index]) for row in table.sample if has_unit(table.kinds[index]))
-        self.unit = None if self.is_coordinate else max(filter(None, units), key=units.__getitem__, default=None)
+        self.unit = None if self.is_coordinate else table.unit_in(index)
         self.options = options
         self.parts: list[np.ndarray] = []
         self.words: Counter[str] = Counter()
@@ -72,11 +81,8 @@ class _Readings:
             self.words[cell] += 1
             return np.nan
 
-        numbers = cells
-        if self.unit:
-            numbers = [bare if is_number(bare := cell.removesuffix(self.unit).rstrip()) else cell for cell in cells]
         try:
-            self.parts.append(parse_numbers(numbers, self.decimal, other))
+            self.parts.append(parse_numbers(without_unit(cells, self.unit), self.decimal, other))
         except CellError as error:
             raise self._located(error, lines) from None
 
@@ -112,7 +118,8 @@ def decimal_marks(table: Table, indices: Sequence[int], given: str | None) -> tu
 
 def _is_short_number(table: Table, index: int) -> bool:
     """Whether a float keeps all that the column's cells say."""
-    return all(is_number(cell := row[index]) and not re.search(r"\d{12}", cell) for row in table.sample)
+    cells = without_unit([row[index] for row in table.sample if not is_gap(row[index])], table.unit_in(index))
+    return bool(cells) and all(is_number(cell) and not re.search(r"\d{12}", cell) for cell in cells)
 
 
 def read_columns(

@@ -19,13 +19,14 @@ from .cells import (
     is_status,
     plain_name,
     shown_decimal,
+    without_unit,
     words_of,
 )
 from .tables import Table
 from .times import Part, named_role, read_time, regularity, roles_of
 
 _TIME_NAME = re.compile(
-    r"(^|[^a-z])(time|timestamp|stamp|date|datum|datetime|epoch|seconds?|secs?|year|zeit)($|[^a-z])"
+    r"(^|[^a-z])(time|stamp|date|datum|datetime|epoch|seconds?|secs?|year|zeit)($|[^a-z])|timestamp"
 )
 # These also name temperatures and the like.
 _DOUBTFUL_NAME = re.compile(
@@ -40,7 +41,7 @@ _NO_MEASUREMENT = re.compile(r"(.*[ _])?likelihood")
 
 
 def _parts(table: Table, indices: list[int]) -> list[Part]:
-    columns = [[row[index] for row in table.sample] for index in indices]
+    columns = [without_unit([row[index] for row in table.sample], table.unit_in(index)) for index in indices]
     return [Part(table.header[index], cells, shown_decimal(cells) or ".") for index, cells in zip(indices, columns)]
 
 
@@ -188,7 +189,8 @@ def guess_time(table: Table, taken: Collection[int], groups: list[int], date_ord
         name, kind = plain_name(table.header[index]), table.kinds[index]
         is_dated, is_named = kind in (DATE, TIME_OF_DAY), bool(_TIME_NAME.search(name))
         is_first = index == 0 and not _COUNTER_NAME.fullmatch(name) and (name == "column_1" or _counts(table, 0))
-        if not (is_dated or (kind == NUMBER and (is_named or is_first or _DOUBTFUL_NAME.search(name)))):
+        is_number_of_units = kind == NUMBER or table.unit_in(index) in ("s", "ms", "us", "µs", "sec", "min", "h")
+        if not (is_dated or (is_number_of_units and (is_named or is_first or _DOUBTFUL_NAME.search(name)))):
             continue
         if (times := _times(table, [index], date_order)) is None:
             if is_dated or is_named:

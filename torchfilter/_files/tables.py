@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from .cells import DATE, GAP, NUMBER, TEXT, TIME_OF_DAY, is_gap, kind_of, plain_name
+from .cells import DATE, GAP, NUMBER, TEXT, TIME_OF_DAY, has_unit, is_gap, kind_of, plain_name, unit_of
 from .containers import Columnar, Sheet, Text, as_text, contents
 from .dates import is_dotted_clock
 from .layout import FILLER, SPACES, Row, Shape, choose_delimiter, is_comment, mending
@@ -88,6 +88,11 @@ class Table:
         names = ", ".join(repr(own.strip()) for own in self.header[:40])
         hint = "" if self.encoding.startswith("utf") else " (if those look garbled, name the --encoding)"
         raise ValueError(f"{self.source} has no column {name!r}; it has {names}{hint}")
+
+    def unit_in(self, index: int) -> str | None:
+        """What most of a column's numbers end in, if they are written with a unit."""
+        units = Counter(unit_of(row[index]) for row in self.sample if has_unit(self.kinds[index]))
+        return max(filter(None, units), key=units.__getitem__, default=None)
 
     def error(self, line: int, message: str) -> ValueError:
         return ValueError(f"{self.source}, {self.unit} {line}: {message}")

@@ -181,6 +181,9 @@ def _date_readings(numbers: np.ndarray, name: str, date_order: str | None = None
         a, b, c = numbers // 10**6, numbers // 10_000 % 100, numbers % 10_000
         orders = {"dmy": (c, b, a), "mdy": (c, a, b)}
     readings = [_calendar(*parts) for order, parts in orders.items() if date_order in (None, order)]
+    if date_order is None and 30_000 < numbers.min() <= numbers.max() < 60_000:
+        # A spreadsheet's count of days, in which 1970 begins at 25,569.
+        readings.insert(0, (numbers - 25_569) * DAY)
     return [seconds for seconds in readings if not np.isnan(seconds).any()]
 
 
