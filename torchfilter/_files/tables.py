@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import chain, islice, pairwise
@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from .cells import DATE, GAP, NUMBER, TEXT, TIME_OF_DAY, is_gap, kind_of, plain_name
+from .cells import DATE, GAP, NUMBER, TEXT, TIME_OF_DAY, has_unit, is_gap, kind_of, plain_name, unit_of
 from .containers import Columnar, Sheet, Text, as_text, contents
 from .dates import is_dotted_clock
 from .layout import FILLER, SPACES, Row, Shape, choose_delimiter, is_comment, mending
@@ -88,6 +88,11 @@ class Table:
         names = ", ".join(repr(own.strip()) for own in self.header[:40])
         hint = "" if self.encoding.startswith("utf") else " (if those look garbled, name the --encoding)"
         raise ValueError(f"{self.source} has no column {name!r}; it has {names}{hint}")
+
+    def unit_in(self, index: int) -> str | None:
+        """What most of a column's numbers end in, if they are written with a unit."""
+        units = Counter(unit_of(row[index]) for row in self.sample if has_unit(self.kinds[index]))
+        return max(filter(None, units), key=units.__getitem__, default=None)
 
     def error(self, line: int, message: str) -> ValueError:
         return ValueError(f"{self.source}, {self.unit} {line}: {message}")
@@ -222,7 +227,7 @@ class GridTable(Table):
         reader, line = csv.reader(lines, delimiter=delimiter, strict=strict), first_line
         try:
             for cells in reader:
-                if cells and (cells[0].strip().strip(FILLER) or any(cell.strip().strip(FILLER) for cell in cells)):
+                if cells and (cells[0][-1:].isalnum() or any(cell.strip().strip(FILLER) for cell in cells)):
                     yield line, cells if self.mend is None else self.mend(cells)
                 line = first_line + reader.line_num
         except csv.Error as error:
@@ -235,7 +240,7 @@ class GridTable(Table):
 
     def rows(self) -> Iterator[Row]:
         width, header_starts = len(self.header), {cells[0] for cells in self._header_rows}
-        for line, cells in self._without_notes(self._parse(self.delimiter, self.first_line)):
+        for line, cells in chain.from_iterable(self._without_notes(self._parse(self.delimiter, self.first_line))):
             if cells[0] in header_starts and tuple(cells) in self._header_rows:
                 self.restarts.add(line)
             elif len(cells) == width and cells[0][:1] not in "#/% ":
@@ -248,15 +253,15 @@ class GridTable(Table):
                     )
                 yield line, (cells + [""] * width)[:width]
 
-    def _without_notes(self, rows: Iterator[Row]) -> Iterator[Row]:
-        waiting = deque(islice(rows, _MOST_NOTES))
-        for row in rows:
-            waiting.append(row)
-            yield waiting.popleft()
+    def _without_notes(self, rows: Iterator[Row]) -> Iterator[list[Row]]:
+        waiting = list(islice(rows, _MOST_NOTES))
+        while following := list(islice(rows, _MOST_NOTES)):
+            yield waiting[: len(following)]
+            waiting = waiting[len(following) :] + following
         self.notes_below = []
         while len(waiting) > 1 and self.shape.ends_the_data(waiting[-1][1], self._first_cells_are_filled):
             self.notes_below.insert(0, waiting.pop()[0])
-        yield from waiting
+        yield waiting
 
     def typed_rows(self) -> Iterator[Sequence[Any]] | None:
         if not isinstance(self.content, Sheet):
