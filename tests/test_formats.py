@@ -11,6 +11,7 @@ import torch
 import torchfilter as tf
 from tests.zoo import FILTERS, close
 from torchfilter._tool.cli import main
+from torchfilter._tool.denoising.storing import load_models, save_models
 from torchfilter.training import FilterModule
 
 STORED = Path(__file__).parent / "stored"
@@ -111,9 +112,35 @@ def test_a_whole_checkpoint_of_format_1(keywords):
 
 
 @pytest.mark.parametrize("mode", ["smoothed", "causal"])
-def test_a_denoise_model_of_format_1_gives_its_old_results(mode, tmp_path):
-    expected = pd.read_csv(STORED / f"denoise_1_{mode}.csv")
-    expected.iloc[:, :2].to_csv(tmp_path / "in.csv", index=False)
-    flags = ["--model", str(STORED / "denoise_1.json"), *["--causal"] * (mode == "causal")]
-    assert main(["denoise", str(tmp_path / "in.csv"), *flags]) == 0
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "in_clean.csv"), expected, rtol=1e-6, atol=1e-7)
+def test_a_denoise_model_of_format_1_cleans_about_as_it_did(mode):
+    before = pd.read_csv(STORED / f"denoise_1_{mode}.csv")
+    now = tf.denoise(before.iloc[:, :2], causal=mode == "causal", model=STORED / "denoise_1.json")
+    assert ((now.range_m_estimate - before.range_m_estimate) / before.range_m_std).std() < 0.2
+    assert (now.range_m_std / before.range_m_std).median() == pytest.approx(1, abs=0.1)
+    assert (now.range_m_weight < 0.3).equals(before.range_m_weight < 0.3)
+
+
+@pytest.mark.parametrize("mode", ["smoothed", "causal"])
+def test_denoise_models_of_format_2_clean_about_as_well_as_they_did(mode):
+    before, names = pd.read_csv(STORED / "denoise_2.csv"), ["cycle", "paced", "steps", "coarse", "heading"]
+    now = tf.denoise(before[["time", *names]], causal=mode == "causal", model=STORED / "denoise_2.json")
+    for name in names:
+        errors = [
+            (x - before[f"true_{name}"] + 180) % 360 - 180 for x in (now[f"{name}_estimate"], before[f"{name}_{mode}"])
+        ]
+        assert (errors[0] ** 2).mean() ** 0.5 < (1.35 if mode == "causal" else 1.2) * (errors[1] ** 2).mean() ** 0.5, (
+            name
+        )
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_denoise_model_is_saved_again_whole(version, tmp_path):
+    models, timed = load_models(STORED / f"denoise_{version}.json")
+    save_models(tmp_path / "again.json", models, timed)
+    assert load_models(tmp_path / "again.json") == (models, timed)
+
+
+def test_a_denoise_model_of_format_3_gives_its_recorded_results():
+    expected = pd.read_csv(STORED / "denoise_3.csv")
+    now = tf.denoise(expected.iloc[:, :3], series="sensor", model=STORED / "denoise_3.json")
+    pd.testing.assert_frame_equal(now, expected, atol=1e-3)

@@ -3,17 +3,23 @@
 A burst is cut off from the signal at both ends. What fades in or out is an event.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .model import Numbers
 from .series import Series, runs_of
 
 # A shift begins and ends with a step of this many times the changes beside it, and the standard deviation of the noise.
 _SUDDEN = 6.0
-# Two steps that differ in size by less than this share are the same.
-_SAME = 0.2
+# Nobody can tell whether a change was sudden if it took more usual steps than this.
+_LONGEST_STEP = 20
+# Heights that differ by less than this share are the same.
+_SAME_HEIGHT = 0.05
+# A level lasts for more readings than this.
+_SHORTEST_LEVEL = 3
 # A run of faults is judged if it is this long, by as many readings on either side.
 _LONG_RUN = 8
 
@@ -37,38 +43,86 @@ def fading_runs(readings: Series, trusted: np.ndarray) -> np.ndarray:
     return marked
 
 
-def _sudden_steps(readings: Series, noise: float, causal: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Where they are, and their sizes."""
-    changes = readings.changes()
-    sizes = pd.Series(np.abs(changes))
-    beside = sizes.shift(1).rolling(3, 1).mean().fillna(0.0).to_numpy()
-    if not causal:
-        beside = np.maximum(beside, sizes[::-1].shift(1).rolling(3, 1).mean().fillna(0.0).to_numpy()[::-1])
-    places = np.flatnonzero(np.abs(changes) > _SUDDEN * np.maximum(beside, np.sqrt(noise)))
-    return places, changes[places]
+def _sudden_steps(readings: Series, trusted: np.ndarray, noise: float, causal: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Where the trusted readings have them, and their sizes beyond what the slope before them explains."""
+    places, kept = np.flatnonzero(trusted), readings[trusted]
+    changes, spans = kept.changes(), kept.time_steps().clip(1)
+    slopes = pd.Series(changes / spans).shift(1).rolling(5, 3).median().fillna(0.0).to_numpy()
+    sizes = np.where(kept.track_starts(), 0.0, changes - spans * slopes)
+    # Rejected readings in between show that the step came at once; a gap does not.
+    unseen = (spans / np.diff(places, prepend=-1)).clip(1)
+    surprises, is_sudden = np.abs(sizes) / np.sqrt(unseen), np.zeros(len(kept), bool)
+    # A second look finds the steps that the first found others beside.
+    for _ in range(2):
+        others, beside = np.where(is_sudden, np.nan, surprises), math.sqrt(2 * max(noise, 1))
+        for way in (1,) if causal else (1, -1):
+            beside = np.fmax(beside, pd.Series(others[::way]).shift(1).rolling(3, 1).median().to_numpy()[::way])
+        # With one side to go by, more is asked.
+        is_sudden = (surprises > _SUDDEN * (1 + causal) * beside) & (unseen <= _LONGEST_STEP)
+    return places[is_sudden], sizes[is_sudden]
 
 
 def _undoes(back: float, away: float) -> bool:
-    return abs(away + back) < 2 * _SAME * abs(away)
+    return abs(away + back) < 0.3 * abs(away)
 
 
-def find_shifts(readings: Series, trusted: np.ndarray, noise: float, longest_burst: int) -> Shifts:
+def find_shifts(readings: Series, trusted: np.ndarray, numbers: Numbers, longest_burst: int) -> Shifts:
     """A sudden step that another soon undoes is a burst, unless the signal is one that switches."""
-    places, sizes = _sudden_steps(readings[trusted], noise, causal=False)
-    places, starts, index = np.flatnonzero(trusted)[places], [], 0
-    while index < len(places) - 1:
-        first, end = places[index : index + 2]
-        is_burst = end - first <= longest_burst and readings.track[first] == readings.track[end]
-        if is_burst := is_burst and _undoes(sizes[index + 1], sizes[index]):
-            starts.append(index)
-        index += 1 + is_burst
-    away = np.array(starts, int)
-    # A signal switches if its steps mostly last, or if its pulses mostly have one height, as a heater's do.
-    heights = np.sort(np.log(np.abs(sizes[away])) + 100 * np.sign(sizes[away]))
-    alike = (heights.searchsorted(heights + _SAME / 2) - np.arange(len(heights))).max(initial=0)
-    if len(places) >= 3 * len(away) or alike > max(len(away) / 2, 2):
-        away = away[:0]
-    return Shifts(places[np.c_[away, away + 1]], sizes[away] ** 2, np.delete(sizes, np.r_[away, away + 1]) ** 2)
+    places, sizes = _sudden_steps(readings, trusted, numbers["noise"], causal=False)
+    pulses, lasting, first = [], [], 0
+    while first < len(places):
+        # The offset may change once on the way.
+        for last in range(first + 1, min(first + 3, len(places))):
+            is_near = places[last] - places[first] <= longest_burst
+            is_near &= readings.track[places[first]] == readings.track[places[last]]
+            is_taken = last > first + 1 and _undoes(sizes[last], sizes[last - 1])
+            if is_near and not is_taken and _undoes(sizes[last], sizes[first:last].sum()):
+                inside = readings[places[first] : places[last]]
+                # A lone reading is the filter's to judge.
+                is_run = len(inside) > 1 or not trusted[places[first] - 1]
+                pulses += [(first, last)] * (is_run and _is_worth_bridging(inside, sizes[first]))
+                first = last
+                break
+        else:
+            lasting.append(first)
+        first += 1
+    ends = np.array(pulses, int).reshape(-1, 2)
+    bursts, heights = places[ends], sizes[ends[:, 0]]
+    if len(bursts) and _switches(readings, bursts, heights, sizes[lasting], "failure" in numbers):
+        heights, bursts = heights[:0], bursts[:0]
+    return Shifts(bursts, heights**2, sizes[lasting] ** 2)
+
+
+def _is_worth_bridging(inside: Series, height: float) -> bool:
+    """Whether a shift is larger than the error of doing without its readings."""
+    if len(inside) <= _LONG_RUN:
+        return True
+    thirds = np.array([np.median(part) for part in np.array_split(inside.values, 3)])
+    return bool(abs(height) > _SUDDEN * abs(thirds[1] - thirds[[0, 2]].mean()) + np.ptp(thirds) / 2)
+
+
+def _switches(readings: Series, pulses: np.ndarray, heights: np.ndarray, lasting: np.ndarray, fails: bool) -> bool:
+    """Whether steps mostly last; or pulses have one height, as a heater's; or are all that a good sensor ever shows."""
+    logs = np.sort(np.log(np.abs(heights)) + 100 * np.sign(heights))
+    alike = (logs.searchsorted(logs + _SAME_HEIGHT) - np.arange(len(logs))).max()
+    rest = readings.values[~within(pulses, len(readings))]
+    is_flat = np.ptp(np.quantile(rest, [0.01, 0.99])) < 2 * _SUDDEN and np.median(np.diff(pulses)) > _SHORTEST_LEVEL
+    return bool(
+        np.abs(lasting).sum() > 2 * np.abs(heights).sum() or alike > max(len(logs) / 2, 2) or (is_flat and not fails)
+    )
+
+
+def cut_off_ends(readings: Series, trusted: np.ndarray, noise: float) -> np.ndarray:
+    """`[ends, 2]`: where a track holds its first or last level too briefly for it to be one."""
+    places = _sudden_steps(readings, trusted, noise, causal=False)[0]
+    starts, ends = (readings.track.searchsorted(readings.track[places], side) for side in ("left", "right"))
+    spans = np.r_[np.c_[starts, places], np.c_[places, ends]]
+    return spans[np.diff(spans)[:, 0] <= _SHORTEST_LEVEL]
+
+
+def within(spans: np.ndarray, count: int) -> np.ndarray:
+    firsts, ends = (np.bincount(edges, minlength=count + 1) for edges in spans.T)
+    return np.cumsum(firsts - ends)[:count] > 0
 
 
 def best_patience(shifts: Shifts, longest_burst: int) -> int:
@@ -76,7 +130,8 @@ def best_patience(shifts: Shifts, longest_burst: int) -> int:
     lengths = shifts.bursts[:, 1] - shifts.bursts[:, 0]
     waits = np.unique(np.r_[0, lengths.clip(max=longest_burst)])
     costs = (lengths - waits[:, None]).clip(0) @ shifts.burst_squares + waits * shifts.lasting_squares.sum()
-    return int(waits[costs.argmin()])
+    # Other bursts may be a little longer.
+    return math.ceil(1.25 * waits[costs.argmin()])
 
 
 def held_shifts(readings: Series, trusted: np.ndarray, noise: float, patience: int) -> np.ndarray:
@@ -84,14 +139,18 @@ def held_shifts(readings: Series, trusted: np.ndarray, noise: float, patience: i
 
     It waits no longer than the level before the step had held, in case that level was the fault.
     """
-    places, sizes = _sudden_steps(readings[trusted], noise, causal=True)
-    places, offsets = np.flatnonzero(trusted)[places], np.zeros(len(readings))
+    places, sizes = _sudden_steps(readings, trusted, noise, causal=True)
+    offsets = np.zeros(len(readings))
     starts, ends = (readings.track.searchsorted(readings.track[places], side) for side in ("left", "right"))
-    settled = 0
+    away, began, deadline, settled = 0.0, 0, 0, 0
     for place, size, start, end in zip(places.tolist(), sizes.tolist(), starts.tolist(), ends.tolist()):
-        held = offsets[place]
-        offsets[place : place + patience] = 0.0
-        if not (held and _undoes(size, held)):
-            offsets[place : min(place + patience, 2 * place - max(settled, start), end)] = size
-            settled = place if held else settled
+        if start <= began and place <= began + 2 * patience + 2 and _undoes(size, away):
+            away = 0.0
+        elif place < deadline and abs(size) < 2 * abs(away):
+            away += size
+        else:
+            settled = max(began if away and place >= deadline else settled, start)
+            wait = min(patience, place - settled - _SHORTEST_LEVEL)
+            away, began, deadline = size, place, min(place + wait, end)
+        offsets[place : max(place, deadline)] = away
     return offsets

@@ -17,9 +17,10 @@ from .switching import filtered
 
 # A reading with less trust than this is left out, and one with more is a neighbour to judge the doubtful by.
 _HOPELESS, _SURE = 0.05, 0.9
+# The standard deviations by which no estimate should miss a sound reading.
+_MISSED = 5.0
 
 
-@torch.no_grad()
 def clean_column(series: Series, model: ColumnModel, causal: bool, longest_burst: int) -> Cleaned:
     scaled, origins = in_units(series, model.units, model.numbers["spread"])
     if not np.isfinite(scaled.values).any():
@@ -27,7 +28,7 @@ def clean_column(series: Series, model: ColumnModel, causal: bool, longest_burst
     if causal:
         level, variance, trust = _filter(scaled, model.numbers, min(model.patience, longest_burst))
     else:
-        level, variance, trust = _smooth(scaled, model.numbers, longest_burst)
+        level, variance, trust = smooth(scaled, model.numbers, longest_burst)
     std = np.sqrt(variance.clip(0) * model.units.scale**2 + model.units.resolution**2 / 48)
     weight = np.where(np.isfinite(series.values), trust * np.isfinite(scaled.values), np.nan)
     return Cleaned(level * model.units.scale + origins, np.where(np.isnan(origins), np.nan, std), weight)
@@ -41,7 +42,8 @@ def _filter(series: Series, numbers: Numbers, patience: int) -> tuple[np.ndarray
     return level - offsets, variance + offsets**2 / 4, trust * (offsets == 0)
 
 
-def _smooth(series: Series, numbers: Numbers, longest_burst: int) -> tuple[np.ndarray, ...]:
+def smooth(series: Series, numbers: Numbers, longest_burst: int) -> tuple[np.ndarray, ...]:
+    """For each row of a series in the model's units: the signal, its variance, and the trust in the reading."""
     series, labels = label_with_bursts(series, numbers, longest_burst)
     seen, trust = np.isfinite(series.values), np.zeros(len(series))
     trust[seen], clock = labels.trust, np.cumsum(series.time_steps() + 1e-6)
@@ -59,12 +61,20 @@ def _smooth(series: Series, numbers: Numbers, longest_burst: int) -> tuple[np.nd
     series = series.only(trust > _HOPELESS)
 
     def work(spans: list[slice]) -> list[np.ndarray]:
-        stretches = [(series[rows], pace[rows], noise[rows], jumps[rows]) for rows in spans]
-        return list(_smoothed(stretches, numbers))
+        found = list(_smoothed([(series[x], pace[x], noise[x], jumps[x]) for x in spans], numbers))
+        # Where the labels were in two minds, their average can miss sound readings. There the level is let loose.
+        again = {}
+        for index, rows in enumerate(spans):
+            squares = np.nan_to_num(series.values[rows] - found[index][: rows.stop - rows.start, 0]) ** 2
+            if (missed := squares * (squares > _MISSED**2 * noise[rows])).any():
+                again[index] = series[rows], pace[rows], noise[rows], jumps[rows] + missed + np.r_[0, missed[:-1]]
+        better = dict(zip(again, _smoothed([*again.values()], numbers))) if again else {}
+        return [better.get(index, own) for index, own in enumerate(found)]
 
     return *series.in_stretches(work).T, trust
 
 
+@torch.no_grad()
 def _smoothed(stretches: list[tuple[Series, np.ndarray, np.ndarray, np.ndarray]], numbers: Numbers) -> np.ndarray:
     """From each row's pace, noise and jump variance to `[stretches, rows, 2]`: the signal and its variance."""
     tables = []

@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bursts import fading_runs, find_shifts
+from .bursts import cut_off_ends, fading_runs, find_shifts, within
 from .dynamics import PACES, Dynamics, as_table
 from .model import Numbers
 from .series import Series
 from .switching import verdicts
+
+# Paces are averaged as these roots: an unlikely leap would rule their mean, and logarithms would lose a brief one.
+_ROOT = 6
 
 
 class Labels(NamedTuple):
@@ -23,24 +26,20 @@ class Labels(NamedTuple):
 
 def label(readings: Series, numbers: Numbers) -> Labels:
     """A filter sees an event's start sharply and its end late. So one runs each way, and their chances are pooled."""
-    paces = Dynamics(as_table([numbers])).paces()[0].numpy()
-    # Rest has no logarithm, and stands one rung below the lowest pace.
+    # So that the least doubt about a rest counts, it stands one rung below the lowest pace.
     rest = 1 / numbers.get("pace_ratio", 1.0)
+    roots = (Dynamics(as_table([numbers])).paces()[0].numpy() + rest) ** (1 / _ROOT)
 
     def pooled(rows: slice, forwards: np.ndarray, backwards: np.ndarray) -> np.ndarray:
         count = rows.stop - rows.start
         both = np.stack([forwards[:count], backwards[:count][::-1]])
-        fault, jump, log_pace = (
-            both[..., PACES].clip(1e-12, 1 - 1e-12),
-            both[..., -1],
-            both[..., :PACES] @ np.log(paces + rest),
-        )
+        root, fault, jump = both[..., :PACES] @ roots, both[..., PACES].clip(1e-12, 1 - 1e-12), both[..., -1]
         trust = 1 / (1 + np.sqrt((fault / (1 - fault)).prod(0)))
         # Backwards, the step before a reading belongs to the reading before.
         earlier = np.arange(count) - ~readings[rows].track_starts()
         jumps, trusted = np.zeros(count), np.flatnonzero(trust > 0.5)
         jumps[trusted[1:]] = np.diff(np.cumsum(jump[0] + jump[1, earlier])[trusted]).clip(0, 2) / 2
-        pace, noise_pace = (np.exp((log_pace[0] + x) / 2) - rest for x in (log_pace[1, earlier], log_pace[1]))
+        pace, noise_pace = (((root[0] + x) / 2) ** _ROOT - rest for x in (root[1, earlier], root[1]))
         return np.stack([trust, jumps, pace.clip(0), noise_pace.clip(0)], -1)
 
     def work(spans: list[slice]) -> list[np.ndarray]:
@@ -54,12 +53,13 @@ def label_with_bursts(series: Series, numbers: Numbers, longest_burst: int) -> t
     """The series without its bursts, and the labels of the readings that are left."""
     readings = series.readings()
     labels = label(readings, numbers)
-    if "failure" not in numbers:
+    if "spike" not in numbers:
         return series, labels
     trusted = labels.trust > 0.5
-    events, kept = fading_runs(readings, trusted), np.ones(len(readings), bool)
-    for first, end in find_shifts(readings, trusted, numbers["noise"], longest_burst).bursts:
-        kept[first:end] = False
+    bursts = find_shifts(readings, trusted, numbers, longest_burst).bursts
+    if "failure" in numbers:
+        bursts = np.r_[bursts, cut_off_ends(readings, trusted, numbers["noise"])]
+    events, kept = fading_runs(readings, trusted), ~within(bursts, len(readings))
     if kept.all() and not events.any():
         return series, labels
     whole = np.isfinite(series.values)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .bursts import best_patience, find_shifts
+from .cleaning import smooth
 from .dynamics import PACES
 from .fitting import Fit, Fitter, best, usual
 from .labelling import label
@@ -22,6 +23,7 @@ from .model import (
     Numbers,
     count_cycles,
     is_paced,
+    lasting_cycles,
     trusting,
     with_cycle,
     without,
@@ -70,8 +72,10 @@ def learn_column(series: Series, longest_burst: int, periods: tuple[float, ...] 
     numbers = fitter.pruned(fit).numbers
 
     trusted = label(fitter.readings, numbers).trust > 0.5
-    shifts = find_shifts(fitter.readings, trusted, numbers["noise"], longest_burst)
-    return ColumnModel(units, numbers, best_patience(shifts, longest_burst) * ("failure" in numbers))
+    if count_cycles(numbers) == MOST_CYCLES:
+        numbers = _loosened(fitter.readings[trusted], numbers, longest_burst)
+    shifts = find_shifts(fitter.readings, trusted, numbers, longest_burst)
+    return ColumnModel(units, numbers, best_patience(shifts, longest_burst) * rejects)
 
 
 def _sample(readings: Series, length: int) -> Series:
@@ -136,18 +140,18 @@ def _with_cycles(fitter: Fitter, fit: Fit, given: tuple[float, ...]) -> Fit:
     if given:
         fit = fitter.climbed(fitter.best_of_each([_starts(fit.numbers, candidates[: len(given)])]))
         candidates = candidates[len(given) :]
-    groups = [] if given else [_ripples(fit.numbers, fitter.least_noise)]
-    while count_cycles(fit.numbers) < MOST_CYCLES:
-        groups += [[x for cycle in candidates for x in _starts(fit.numbers, [cycle])]] if candidates else []
+    while (count := count_cycles(fit.numbers)) < MOST_CYCLES:
+        groups = [[x for cycle in candidates for x in _starts(fit.numbers, [cycle])]] if candidates else []
+        if not given and len(lasting_cycles(fit.numbers)) == count:
+            groups.append(_ripples(fit.numbers, fitter.least_noise))
         if not groups:
             break
         # At first only the variances move, which is quicker.
-        held, bar = [name for name in fit.numbers if name not in VARIANCES], fit.score + _PRICE_OF_A_CYCLE
+        held, bar = without(fit.numbers, *VARIANCES, "drive", "paced_drive"), fit.score + _PRICE_OF_A_CYCLE
         richer = fitter.climbed(fitter.best_of_each(groups), bar, held)
         if richer.score < bar:
             break
-        fit, groups = richer, []
-        frequency = fit.numbers[f"frequency_{count_cycles(fit.numbers) - 1}"]
+        fit, frequency = richer, richer.numbers[f"frequency_{count}"]
         candidates = [cycle for cycle in candidates if abs(frequency * cycle.period / math.tau - 1) > 0.05]
     # A trend that was stiffened out of sight has no slope to climb back by.
     rest, noise = without(fit.numbers, *TREND), fit.numbers["noise"]
@@ -192,3 +196,12 @@ def _ripples(numbers: Numbers, least_noise: float) -> list[Numbers]:
             with_cycle(quieter, frequency=frequency, decay=decay, variance=sum(drives.values()) / decay, **drives)
         )
     return starts
+
+
+def _loosened(readings: Series, numbers: Numbers, longest_burst: int) -> Numbers:
+    """With a livelier level, if that fills in hidden readings better. The likelihood takes further cycles for noise."""
+    hidden = np.arange(len(readings)) % 3 == 1
+    levels = [numbers.get("level", 0.0) + share * numbers["noise"] for share in (0.03, 0.1, 0.3)]
+    options = [numbers, *(numbers | {"level": level} for level in levels)]
+    errors = [(smooth(readings.only(~hidden), x, longest_burst)[0] - readings.values)[hidden] for x in options]
+    return options[int(np.nanmean(np.square(errors), -1).argmin())]

@@ -35,6 +35,12 @@ def count_cycles(numbers: dict[str, Any]) -> int:
     return sum(name.startswith("frequency_") for name in numbers)
 
 
+def lasting_cycles(numbers: Numbers) -> list[float]:
+    """Their frequencies. What dies away within a few turns is a ripple, which nobody would call a cycle."""
+    cycles = [(numbers[f"frequency_{k}"], numbers[f"decay_{k}"]) for k in range(count_cycles(numbers))]
+    return [frequency for frequency, decay in cycles if frequency > 30 * decay]
+
+
 def with_cycle(numbers: Numbers, **cycle: float) -> Numbers:
     return numbers | {f"{name}_{count_cycles(numbers)}": value for name, value in cycle.items() if value}
 
@@ -72,11 +78,8 @@ class ColumnModel:
     turn: float = 0.0
 
     def describe(self) -> str:
-        numbers, periods = self.numbers, []
-        for index in range(count_cycles(numbers)):
-            # What dies away within a few turns is a ripple, which nobody would call a cycle.
-            if (frequency := numbers[f"frequency_{index}"]) > 30 * numbers[f"decay_{index}"]:
-                periods.append(f"{math.tau / frequency * self.units.time_step:.6g}")
+        numbers = self.numbers
+        periods = [f"{math.tau / frequency * self.units.time_step:.6g}" for frequency in lasting_cycles(numbers)]
         wandering = " and ".join(name for name in TREND if {name, f"paced_{name}"} & set(numbers))
         parts = {
             f"noise {math.sqrt(numbers['noise']) * self.units.scale:.3g}"

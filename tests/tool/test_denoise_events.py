@@ -1,0 +1,164 @@
+"""What really happened must survive, and what was removed must show."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.figure import Figure
+
+import torchfilter as tf
+from experiments.recordings import recording
+from torchfilter._tool.cli import main
+from torchfilter._tool.plotting import draw
+
+ROWS = np.arange(900)
+STORED = Path(__file__).parents[1] / "stored"
+
+
+def noise(size, seed=0):
+    return np.random.default_rng(seed).normal(0, size, len(ROWS))
+
+
+def cleaned(values, **keywords):
+    table = tf.denoise(pd.DataFrame({"x": values}), **{"period": 0} | keywords)
+    return table.x_estimate.to_numpy(), table.x_std.to_numpy(), table.x_weight.to_numpy()
+
+
+def rms(errors):
+    return np.sqrt(np.mean(np.square(errors)))
+
+
+EVENTS = {
+    "heartbeats": 2 * np.exp(-0.5 * ((ROWS % 130 - 60) / 2.5) ** 2),
+    "one narrow line": 30 * np.exp(-0.5 * ((ROWS - 400.3) / 1.5) ** 2),
+    "a burn": np.interp(ROWS, [500, 504, 530, 550], [0, 4, 3.5, 0]),
+    "a heater's runs": 5.0 * (ROWS % 150 // 20 == 3),
+    "one run of a heater": 5.0 * (ROWS // 40 == 9),
+    "a quake": 9 * np.cos(2.3 * ROWS) * np.exp(-abs(ROWS - 300) / 25) * (ROWS >= 300),
+}
+
+
+@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize("name", EVENTS)
+def test_events_are_kept(name, causal):
+    truth = EVENTS[name]
+    estimate, _, weight = cleaned(truth + noise(0.02), causal=causal, period=None if name == "a quake" else 0)
+    assert np.ptp(estimate) > 0.9 * np.ptp(truth) and (weight < 0.3).sum() <= 2 * causal
+    assert causal or rms(estimate - truth) < 0.02
+
+
+@pytest.mark.parametrize("name", ["heartbeats", "a burn", "a heater's runs", "a quake"])
+def test_events_are_kept_among_spikes(name):
+    truth, spikes = EVENTS[name], (ROWS % 37 == 20) & (abs(EVENTS[name]) < 0.05)
+    readings = truth + noise(0.02) + spikes * np.sign(noise(1, 1)) * (3 + abs(noise(3, 2)))
+    estimate, _, weight = cleaned(readings, period=None if name == "a quake" else 0)
+    assert (weight[spikes] < 0.3).all() and rms(estimate - truth) < 0.1 * truth.std()
+
+
+def test_a_saved_model_follows_an_event_that_it_never_saw(tmp_path):
+    cleaned(noise(0.02) + 3.0 * (ROWS % 41 == 5), save_model=tmp_path / "quiet.json")
+    truth = 20 * np.exp(-0.5 * ((ROWS - 400) / 30) ** 2)
+    for causal in (False, True):
+        estimate = cleaned(truth + noise(0.02, 1), model=tmp_path / "quiet.json", causal=causal, period=None)[0]
+        assert rms(estimate - truth) < 0.03 * truth.std()
+
+
+def test_a_noise_that_grows_is_noise():
+    truth, late = np.sin(ROWS / 50), ROWS >= 630
+    estimate, std, weight = cleaned(truth + noise(np.where(late, 0.3, 0.01)))
+    assert rms((estimate - truth)[late]) < 0.15 and (abs(estimate - truth) < 2 * std)[late].mean() > 0.85
+    assert std[late].mean() > 3 * std[~late].mean() and (weight > 0.3).all()
+
+
+def test_a_long_constant_stretch_does_not_make_the_rest_faulty():
+    truth = np.where(ROWS < 600, 0.0, np.sin((ROWS - 600) / 15))
+    estimate, _, weight = cleaned(truth + noise(0.05) * (ROWS >= 600))
+    assert (weight > 0.3).all() and abs(estimate[:580]).max() < 1e-3 and rms((estimate - truth)[600:]) < 0.035
+
+
+def test_hum_is_carried_across_missing_readings():
+    truth, hidden = 0.3 * np.sin(2 * np.pi * ROWS / 4.17) + EVENTS["a burn"], ROWS % 11 == 3
+    estimate = cleaned(np.where(hidden, np.nan, truth + noise(0.02)), period=None)[0]
+    assert rms((estimate - truth)[hidden]) < 0.03
+
+
+@pytest.mark.parametrize("name", ["ecg_holter", "power_washing_machine"])
+def test_real_events_are_kept(data, name):
+    table = tf.denoise(pd.read_csv(data / "signals" / f"{name}.csv")[:1200], "time", period=0)
+    assert np.ptp(table.value_estimate) > 0.95 * np.ptp(table.value) and (table.value_weight > 0.3).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*(outliers in|other units|for gaps)")
+@given(st.integers(0, 1000), st.booleans())
+def test_any_readings_get_finite_results_whatever_their_sign(seed, causal):
+    random = np.random.default_rng(seed)
+    values = np.where(random.random(60) < 0.2, np.nan, random.standard_cauchy(60) * 10.0 ** random.integers(-3, 4))
+    frame = pd.DataFrame({"time_s": np.cumsum(0.1 * 10 ** random.normal(0, 0.3, 60) ** 3), "range_m": values})
+    one, other = (
+        tf.denoise(frame.assign(range_m=sign * values), "time_s", causal=causal, model=STORED / "denoise_1.json")
+        for sign in (1, -1)
+    )
+    assert np.isfinite(one[["range_m_estimate", "range_m_std"]]).all(axis=None) and one.range_m_weight.max() <= 1
+    np.testing.assert_allclose(one.range_m_estimate, -other.range_m_estimate, atol=1e-6 * np.nanmax(abs(values)))
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_rejection_can_be_turned_off(causal, tmp_path):
+    spikes = 4.0 * (ROWS % 45 == 20) * (1 + ROWS / 900)
+    readings = np.sin(ROWS / 60) + noise(0.05) + spikes
+    assert cleaned(readings, causal=causal, save_model=tmp_path / "model.json")[0].max() < 1.2
+    for keywords in ({}, {"model": tmp_path / "model.json", "period": None}):
+        estimate, _, weight = cleaned(readings, causal=causal, keep_outliers=True, **keywords)
+        assert abs(estimate - readings)[spikes > 0].max() < 0.2 and weight.min() > 0.999
+
+
+def test_the_report_tells_where_the_longest_run_lies_and_warns_of_much(tmp_path, capsys):
+    def run(burst, *flags):
+        recording(rows=500, burst=burst).drop(columns="true_range_m").interpolate().to_csv(
+            tmp_path / "in.csv", index=False
+        )
+        assert main(["denoise", str(tmp_path / "in.csv"), "--period", "0", *flags]) == 0
+        return capsys.readouterr()
+
+    few, many, kept = run(8), run(40), run(40, "--keep-outliers")
+    assert "the longest run 8 at line 152 to 159 (time 15 to 15.7)" in few.out and "warning" not in few.err
+    assert "warning: 'range_m' has" in many.err and "--keep-outliers" in many.err
+    assert "; 0 outliers in 500 readings\n" in kept.out and "warning" not in kept.err
+
+
+def test_the_plot_marks_readings_off_its_scale_and_keeps_brief_events():
+    times, axis = np.arange(200_000.0), Figure().subplots()
+    estimate = np.sin(times / 9000) + 5 * (times == 77_777)
+    readings = estimate + 1e6 * (times == 123) - 1e6 * np.isin(times, [456, 789])
+    draw(axis, times, [np.arange(len(times))], estimate, 0 * times + 0.1, readings, 1.0 * (abs(readings) < 10))
+    lines = {line.get_label(): line for line in axis.lines}
+    assert lines["above the scale"].get_xydata().tolist() == [[123, axis.get_ylim()[1]]]
+    assert lines["below the scale"].get_xdata().tolist() == [456, 789]
+    assert np.nanmax(lines["estimate"].get_ydata()) == estimate.max() < axis.get_ylim()[1] < 100
+
+
+def test_each_series_of_a_long_table_has_its_own_model(tmp_path):
+    wide = {"air": 20 + np.sin(ROWS / 40) + noise(0.1), "pressure": 1e5 + ROWS + noise(30, 1)}
+    long = pd.DataFrame({"time": ROWS, **wide}).melt("time", var_name="sensor").sort_values("time")
+    long = pd.concat([long, pd.DataFrame({"time": [5], "sensor": "door", "value": 1.0})], ignore_index=True)
+    result = tf.denoise(long, "time", series="sensor", period=0, save_model=tmp_path / "model.json")
+    for name, values in wide.items():
+        np.testing.assert_allclose(result.value_estimate[result.sensor == name], cleaned(values)[0], rtol=1e-6)
+    assert result.value_estimate[result.sensor == "door"].isna().all()
+    again = tf.denoise(long, "time", series="sensor", model=tmp_path / "model.json")
+    pd.testing.assert_frame_equal(again, result)
+    with pytest.raises(ValueError, match="no model for 'value of wind'"):
+        tf.denoise(long.replace("air", "wind"), "time", series="sensor", model=tmp_path / "model.json")
+
+
+@pytest.mark.parametrize("damage", [{"noise": -1}, {"noise": "1"}, {"colour": 1}, {"frequency_3": 1}, {"jump": None}])
+def test_a_damaged_model_is_refused(damage, tmp_path):
+    content = json.loads((STORED / "denoise_3.json").read_text())
+    content["columns"]["value"]["beat"]["numbers"] |= damage
+    (tmp_path / "model.json").write_text(json.dumps(content))
+    with pytest.raises(ValueError, match="damaged"):
+        tf.denoise(pd.DataFrame({"value": ROWS}), model=tmp_path / "model.json")
