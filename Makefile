@@ -5,8 +5,9 @@ TORCH ?= torch==2.13.0
 OLDEST_PYTHON ?= python3.10
 OLDEST := torch==2.6.0 'numpy==1.26.*' 'llvmlite==0.45.*' 'pandas==2.2.*' 'matplotlib==3.8.*' \
 	pytorch-lightning==2.5.0 torchmetrics==1.6.0 'jsonargparse==4.40.*'
+PYTEST := -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-oldest lint docs bench experiments
+.PHONY: demo test test-all test-oldest lint docs bench experiments
 
 # .venv/.EXTRA records that the project is installed with that extra.
 .venv/.%: pyproject.toml
@@ -21,14 +22,17 @@ demo: .venv/.base
 		--output outputs/demo_clean.csv --plot outputs/demo_clean.png
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+	$(BIN)/python $(PYTEST) -m 'not exhaustive'
+
+test-all: test
+	$(BIN)/python $(PYTEST) -m exhaustive
 
 # The lowest releases that pyproject.toml allows. The tests of extras that are not installed are skipped.
 test-oldest:
 	test -x .venv-oldest/bin/python || $(OLDEST_PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet $(OLDEST) --editable . \
 		pytest pytest-xdist hypothesis filterpy statsmodels pykalman mpmath
-	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+	.venv-oldest/bin/python $(PYTEST)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -16,8 +16,8 @@ from .._files.tables import open_table
 from .._maths.manifolds import SO3
 from .._models.attitude import AttitudeFilter
 from .._models.units import GRAVITY, contradiction
-from .denoising.job import check_paths
 from .flags import read_options, say_what_was_understood
+from .paths import check_paths
 from .plotting import draw
 
 _SCALES = {

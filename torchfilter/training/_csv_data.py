@@ -26,7 +26,7 @@ class CsvDataModule(SequenceDataModule):
         group: The column that names each row's track. Without it, a file is one track.
         dtype: `"float32"` or `"float64"`.
         read: Overrides of the reader's guesses: `encoding`, `delimiter`, `decimal`, `date_order`, `header_line`,
-            `names`, `missing` and `sheet`.
+            `names`, `missing`, `sheet` and `series`.
 
     The other arguments are those of `SequenceDataModule`.
     """

@@ -4,7 +4,6 @@ A burst is cut off from the signal at both ends. What fades in or out is an even
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,14 +21,6 @@ _SAME_HEIGHT = 0.05
 _SHORTEST_LEVEL = 3
 # A run of faults is judged if it is this long, by as many readings on either side.
 _LONG_RUN = 8
-
-
-class Shifts(NamedTuple):
-    # `[bursts, 2]`: each one's first reading, and the first after it.
-    bursts: np.ndarray
-    # The squared sizes of the bursts, and of the steps that lasted.
-    burst_squares: np.ndarray
-    lasting_squares: np.ndarray
 
 
 def fading_runs(readings: Series, trusted: np.ndarray) -> np.ndarray:
@@ -54,7 +45,7 @@ def _sudden_steps(readings: Series, trusted: np.ndarray, noise: float, causal: b
     surprises, is_sudden = np.abs(sizes) / np.sqrt(unseen), np.zeros(len(kept), bool)
     # A second look finds the steps that the first found others beside.
     for _ in range(2):
-        others, beside = np.where(is_sudden, np.nan, surprises), math.sqrt(2 * max(noise, 1))
+        others, beside = np.where(is_sudden, np.nan, surprises), np.sqrt(2 * max(noise, 1))
         for way in (1,) if causal else (1, -1):
             beside = np.fmax(beside, pd.Series(others[::way]).shift(1).rolling(3, 1).median().to_numpy()[::way])
         # With one side to go by, more is asked.
@@ -66,8 +57,8 @@ def _undoes(back: float, away: float) -> bool:
     return abs(away + back) < 0.3 * abs(away)
 
 
-def find_shifts(readings: Series, trusted: np.ndarray, numbers: Numbers, longest_burst: int) -> Shifts:
-    """A sudden step that another soon undoes is a burst, unless the signal is one that switches."""
+def find_bursts(readings: Series, trusted: np.ndarray, numbers: Numbers, longest_burst: int) -> tuple[np.ndarray, int]:
+    """Their readings, and the patience that suits them. A sudden step that another soon undoes is a burst."""
     places, sizes = _sudden_steps(readings, trusted, numbers["noise"], causal=False)
     pulses, lasting, first = [], [], 0
     while first < len(places):
@@ -90,7 +81,13 @@ def find_shifts(readings: Series, trusted: np.ndarray, numbers: Numbers, longest
     bursts, heights = places[ends], sizes[ends[:, 0]]
     if len(bursts) and _switches(readings, bursts, heights, sizes[lasting], "failure" in numbers):
         heights, bursts = heights[:0], bursts[:0]
-    return Shifts(bursts, heights**2, sizes[lasting] ** 2)
+    rejected = bursts
+    if "failure" in numbers:
+        # So is a track's first or last level, if it is too brief to be one.
+        starts, stops = readings.track_limits(places)
+        edges = np.r_[np.c_[starts, places], np.c_[places, stops]]
+        rejected = np.r_[bursts, edges[np.diff(edges)[:, 0] <= _SHORTEST_LEVEL]]
+    return _within(rejected, len(readings)), _best_patience(np.diff(bursts)[:, 0], heights, sizes[lasting])
 
 
 def _is_worth_bridging(inside: Series, height: float) -> bool:
@@ -105,31 +102,22 @@ def _switches(readings: Series, pulses: np.ndarray, heights: np.ndarray, lasting
     """Whether steps mostly last; or pulses have one height, as a heater's; or are all that a good sensor ever shows."""
     logs = np.sort(np.log(np.abs(heights)) + 100 * np.sign(heights))
     alike = (logs.searchsorted(logs + _SAME_HEIGHT) - np.arange(len(logs))).max()
-    rest = readings.values[~within(pulses, len(readings))]
+    rest = readings.values[~_within(pulses, len(readings))]
     is_flat = np.ptp(np.quantile(rest, [0.01, 0.99])) < 2 * _SUDDEN and np.median(np.diff(pulses)) > _SHORTEST_LEVEL
     return bool(
         np.abs(lasting).sum() > 2 * np.abs(heights).sum() or alike > max(len(logs) / 2, 2) or (is_flat and not fails)
     )
 
 
-def cut_off_ends(readings: Series, trusted: np.ndarray, noise: float) -> np.ndarray:
-    """`[ends, 2]`: where a track holds its first or last level too briefly for it to be one."""
-    places = _sudden_steps(readings, trusted, noise, causal=False)[0]
-    starts, ends = (readings.track.searchsorted(readings.track[places], side) for side in ("left", "right"))
-    spans = np.r_[np.c_[starts, places], np.c_[places, ends]]
-    return spans[np.diff(spans)[:, 0] <= _SHORTEST_LEVEL]
-
-
-def within(spans: np.ndarray, count: int) -> np.ndarray:
+def _within(spans: np.ndarray, count: int) -> np.ndarray:
     firsts, ends = (np.bincount(edges, minlength=count + 1) for edges in spans.T)
     return np.cumsum(firsts - ends)[:count] > 0
 
 
-def best_patience(shifts: Shifts, longest_burst: int) -> int:
+def _best_patience(lengths: np.ndarray, heights: np.ndarray, lasting: np.ndarray) -> int:
     """How long a causal estimate should wait before it follows a step: what would have cost least over these."""
-    lengths = shifts.bursts[:, 1] - shifts.bursts[:, 0]
-    waits = np.unique(np.r_[0, lengths.clip(max=longest_burst)])
-    costs = (lengths - waits[:, None]).clip(0) @ shifts.burst_squares + waits * shifts.lasting_squares.sum()
+    waits = np.unique(np.r_[0, lengths])
+    costs = (lengths - waits[:, None]).clip(0) @ heights**2 + waits * (lasting @ lasting)
     # Other bursts may be a little longer.
     return math.ceil(1.25 * waits[costs.argmin()])
 
@@ -141,7 +129,7 @@ def held_shifts(readings: Series, trusted: np.ndarray, noise: float, patience: i
     """
     places, sizes = _sudden_steps(readings, trusted, noise, causal=True)
     offsets = np.zeros(len(readings))
-    starts, ends = (readings.track.searchsorted(readings.track[places], side) for side in ("left", "right"))
+    starts, ends = readings.track_limits(places)
     away, began, deadline, settled = 0.0, 0, 0, 0
     for place, size, start, end in zip(places.tolist(), sizes.tolist(), starts.tolist(), ends.tolist()):
         if start <= began and place <= began + 2 * patience + 2 and _undoes(size, away):

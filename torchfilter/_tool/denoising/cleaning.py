@@ -79,8 +79,8 @@ def _smoothed(stretches: list[tuple[Series, np.ndarray, np.ndarray, np.ndarray]]
     """From each row's pace, noise and jump variance to `[stretches, rows, 2]`: the signal and its variance."""
     tables = []
     for series, *columns in stretches:
-        first_levels = series.first_levels(series.track_starts(), causal=False)
-        tables.append(torch.from_numpy(np.stack([series.values, series.time_steps(), first_levels, *columns], -1)))
+        levels = series.first_levels(series.track_starts(), causal=False)
+        tables.append(torch.from_numpy(np.stack([series.values, series.time_steps(), levels, *columns], -1)))
     values, dt, first_levels, pace, noise, jumps = pad_sequence(tables, batch_first=True).unbind(-1)
     model, starts = Dynamics(as_table([numbers])[0]), first_levels.isfinite()
     motion = model.transition(dt)

@@ -2,14 +2,11 @@
 
 import sys
 from argparse import Namespace
-from contextlib import ExitStack
 
-from ..._files import atomic_path, check_writable, default_output, read_recording, write_with_columns
+from ..._files import check_writable, default_output, read_recording
 from ..flags import read_options, say_what_was_understood
-from ..plotting import MOST_PANELS
-from .job import Job, added_columns, check_paths
-from .picture import plot_cleaned
-from .storing import save_models
+from ..paths import check_paths
+from .job import Job
 
 
 def denoise(options: Namespace) -> None:
@@ -23,16 +20,8 @@ def denoise(options: Namespace) -> None:
     check_paths({"the input": options.input, "--model": options.model}, written)
     check_writable(output, len(recording.times))
     say_what_was_understood(recording)
-    cleaned, models, parts = job.run(recording, were_named=bool(columns))
-    with ExitStack() as files:
-        write_with_columns(files.enter_context(atomic_path(output)), recording, added_columns(cleaned))
-        if options.plot:
-            plot_cleaned(files.enter_context(atomic_path(options.plot)), recording, cleaned, parts)
-        if options.save_model:
-            save_models(files.enter_context(atomic_path(options.save_model)), models, recording.time is not None)
+    job.run(recording, bool(columns), output, options.plot, options.save_model)
     print("wrote", ", ".join(str(path) for path in written.values() if path))
-    if options.plot and len(parts) > MOST_PANELS:
-        print(f"the plot shows the first {MOST_PANELS} columns")
 
 
 def _warn(message: str) -> None:

@@ -2,17 +2,10 @@
 
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-
-from ..._arrays import as_tensor
-
-# The name of a time that is given beside the data.
-_TIME = "(time)"
 
 
 def denoise(
@@ -66,113 +59,36 @@ def denoise(
     """
     import pandas as pd
 
-    from ..._files import ReadOptions, atomic_path, read_frame
-    from .job import Job, added_columns, check_paths
-    from .picture import plot_cleaned
-    from .storing import save_models
+    from ..._files import ReadOptions, read_frame
+    from ..._files.frames import as_frame, like, listed, names_of, with_time
+    from ..paths import check_paths
+    from .job import Job
 
-    frame, is_frame = _as_frame(data), isinstance(data, pd.DataFrame)
+    frame, is_frame = as_frame(data), isinstance(data, pd.DataFrame)
     labels = [str(label) for label in frame.columns]
-    named = _names(columns) or ([] if is_frame else labels)
-    source, timing = _with_time(frame, None if no_time else time, use_index=not no_time)
+    source, timing = with_time(frame, None if no_time else time, use_index=not no_time)
     periods = (
-        None if period is None else [x.total_seconds() if hasattr(x, "total_seconds") else x for x in _listed(period)]
+        None if period is None else [x.total_seconds() if hasattr(x, "total_seconds") else x for x in listed(period)]
     )
-    paths = {
-        name: None if path is None else Path(path)
-        for name, path in (("--model", model), ("--plot", plot), ("--save-model", save_model))
-    }
-    check_paths({"--model": paths.pop("--model")}, paths)
+    model, plot, save_model = (None if path is None else Path(path) for path in (model, plot, save_model))
+    check_paths({"--model": model}, {"--plot": plot, "--save-model": save_model})
     say = print if verbose else lambda message: None
-    job = Job(
-        causal,
-        keep_outliers,
-        longest_burst,
-        periods,
-        (),
-        None if model is None else Path(model),
-        say,
-        _warn,
-        patience=3.0,
-    )
-    options = ReadOptions(
-        decimal=decimal, date_order=date_order, missing=missing, series=None if series is None else _names(series)
-    )
+    job = Job(causal, keep_outliers, longest_burst, periods, (), model, say, _warn, quiet_seconds=3.0)
+    named = names_of(columns) or ([] if is_frame else labels) or list(job.saved)
+    naming = None if series is None else names_of(series)
+    options = ReadOptions(decimal=decimal, date_order=date_order, missing=missing, series=naming)
     guess_time = is_frame and job.timed and not no_time
-    recording = read_frame(
-        source, named or list(job.saved), timing, None if group is None else str(group), options, guess_time
-    )
-    job.angles = recording.columns if angles is True else _names(angles or None)
+    recording = read_frame(source, named, timing, None if group is None else str(group), options, guess_time)
+    job.angles = recording.columns if angles is True else names_of(angles or None)
     for subject, text in recording.understood().items():
         say(f"{subject}: {text}")
         if subject == "gaps" and missing is None:
             _warn(f"these were taken for gaps: {text}; choose with missing=")
-    cleaned, models, parts = job.run(recording, were_named=bool(named or job.saved))
-    with ExitStack() as files:
-        if plot is not None:
-            plot_cleaned(files.enter_context(atomic_path(plot)), recording, cleaned, parts)
-        if save_model is not None:
-            save_models(files.enter_context(atomic_path(save_model)), models, recording.time is not None)
-
+    added = job.run(recording, bool(named), None, plot, save_model)
     if is_frame:
-        result = pd.concat([data.reset_index(drop=True), pd.DataFrame(added_columns(cleaned))], axis=1)
-        return result.set_axis(data.index)
-    estimates = np.stack([cleaned[x].estimate if x in cleaned else frame.iloc[:, k] for k, x in enumerate(labels)], -1)
-    if isinstance(data, pd.Series):
-        return pd.Series(estimates[:, 0], data.index, name=data.name)
-    if isinstance(data, torch.Tensor):
-        return torch.tensor(
-            estimates, dtype=data.dtype if data.is_floating_point() else None, device=data.device
-        ).reshape(data.shape)
-    array = np.asarray(data)
-    return estimates.reshape(array.shape).astype(array.dtype if array.dtype.kind == "f" else float)
+        return pd.concat([data.reset_index(drop=True), pd.DataFrame(added)], axis=1).set_axis(data.index)
+    return like(data, np.stack([added.get(f"{x}_estimate", frame.iloc[:, k]) for k, x in enumerate(labels)], -1))
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=2)
-
-
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0 else [value]
-
-
-def _names(value: Any) -> list[str]:
-    return [] if value is None else [*map(str, _listed(value))]
-
-
-def _as_frame(data: Any) -> Any:
-    import pandas as pd
-
-    if isinstance(data, pd.DataFrame | pd.Series):
-        return pd.DataFrame(data)
-    values = (
-        as_tensor("data", np.array(data, float) if isinstance(data, list | tuple) else data).detach().cpu().double()
-    )
-    if values.ndim not in (1, 2) or not values.numel():
-        raise ValueError(f"data must have shape [time] or [time, columns], got {list(values.shape)}")
-    return pd.DataFrame(values.numpy())
-
-
-def _with_time(frame: Any, time: Any, use_index: bool) -> tuple[Any, list[str]]:
-    """The frame with any times that are not yet a column, and the names of the time's columns."""
-    import pandas as pd
-
-    if (
-        time is not None
-        and all(isinstance(x, str | int) and x in frame.columns for x in _listed(time))
-        and len(_listed(time)) < 8
-    ):
-        return frame, _names(time)
-    index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-    if isinstance(time, str) and time != index.name:
-        return frame, [time]
-    if time is None or isinstance(time, str):
-        if time is None and not (
-            use_index and (index.dtype.kind in "Mm" or (index.dtype.kind == "f" and index.notna().all()))
-        ):
-            return frame, []
-        time = index
-    times = pd.Series(time.cpu().numpy() if isinstance(time, torch.Tensor) else time).reset_index(drop=True)
-    if len(times) != len(frame):
-        raise ValueError(f"time must name columns, or give a time for each of the {len(frame)} rows; got {len(times)}")
-    return frame.reset_index(drop=True).assign(**{_TIME: times}), [_TIME]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bursts import cut_off_ends, fading_runs, find_shifts, within
+from .bursts import fading_runs, find_bursts
 from .dynamics import PACES, Dynamics, as_table
 from .model import Numbers
 from .series import Series
@@ -56,10 +56,7 @@ def label_with_bursts(series: Series, numbers: Numbers, longest_burst: int) -> t
     if "spike" not in numbers:
         return series, labels
     trusted = labels.trust > 0.5
-    bursts = find_shifts(readings, trusted, numbers, longest_burst).bursts
-    if "failure" in numbers:
-        bursts = np.r_[bursts, cut_off_ends(readings, trusted, numbers["noise"])]
-    events, kept = fading_runs(readings, trusted), ~within(bursts, len(readings))
+    events, kept = fading_runs(readings, trusted), ~find_bursts(readings, trusted, numbers, longest_burst)[0]
     if kept.all() and not events.any():
         return series, labels
     whole = np.isfinite(series.values)

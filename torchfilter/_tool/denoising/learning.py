@@ -1,13 +1,14 @@
 """Choosing a column's model: where the fits start, and which parts are worth having."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from .bursts import best_patience, find_shifts
+from .bursts import find_bursts
 from .cleaning import smooth
 from .dynamics import PACES
 from .fitting import Fit, Fitter, best, usual
@@ -50,7 +51,7 @@ def check_learnable(name: str, series: Series) -> None:
         raise ValueError(f"every reading of {name!r} has the same time; name another --time column")
 
 
-def learn_column(series: Series, longest_burst: int, periods: tuple[float, ...] | None, rejects: bool) -> ColumnModel:
+def learn_column(series: Series, longest_burst: int, periods: Sequence[float] | None, rejects: bool) -> ColumnModel:
     """With `periods` of `None` they are looked for."""
     units, spread, usual_rate = measure(series.readings())
     if periods and min(periods) <= 2 * units.time_step:
@@ -67,15 +68,14 @@ def learn_column(series: Series, longest_burst: int, periods: tuple[float, ...] 
     fixed = [f"frequency_{index}" for index in range(MOST_CYCLES if given else 0)]
     fitter = Fitter(_sample(readings, _STRETCH_FOR_CYCLES), spread, least_noise, fixed)
     (fit,) = fitter.scored([numbers])
-    if periods != ():
+    if periods is None or given:
         fit = _with_cycles(fitter, fit, given)
     numbers = fitter.pruned(fit).numbers
 
     trusted = label(fitter.readings, numbers).trust > 0.5
     if count_cycles(numbers) == MOST_CYCLES:
         numbers = _loosened(fitter.readings[trusted], numbers, longest_burst)
-    shifts = find_shifts(fitter.readings, trusted, numbers, longest_burst)
-    return ColumnModel(units, numbers, best_patience(shifts, longest_burst) * rejects)
+    return ColumnModel(units, numbers, find_bursts(fitter.readings, trusted, numbers, longest_burst)[1] * rejects)
 
 
 def _sample(readings: Series, length: int) -> Series:
@@ -152,7 +152,7 @@ def _with_cycles(fitter: Fitter, fit: Fit, given: tuple[float, ...]) -> Fit:
         if richer.score < bar:
             break
         fit, frequency = richer, richer.numbers[f"frequency_{count}"]
-        candidates = [cycle for cycle in candidates if abs(frequency * cycle.period / math.tau - 1) > 0.05]
+        candidates = [cycle for cycle in candidates if abs(frequency * cycle[0] / math.tau - 1) > 0.05]
     # A trend that was stiffened out of sight has no slope to climb back by.
     rest, noise = without(fit.numbers, *TREND), fit.numbers["noise"]
     trends = [rest | _trend(order, reach, noise) for order in (1, 2) for reach in (2, 6, 20, 200)]
@@ -164,7 +164,7 @@ def _candidates(readings: Series, numbers: Numbers, given: tuple[float, ...]) ->
     labels = label(readings, numbers)
     kept = (labels.trust > 0.5) & (readings.track == np.bincount(readings.track).argmax())
     if kept.sum() < 2:
-        return [Cycle(period, 1.0) for period in given]
+        return [(period, 1.0) for period in given]
     track = readings[kept]
     return find_cycles(track.times, track.values - np.cumsum(track.changes() * (labels.jump[kept] > 0.5)), given)
 

@@ -1,7 +1,6 @@
 """Candidate cycles, from the peaks of a periodogram. The likelihood then decides which are real."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,11 +12,8 @@ _LEAST_TURNS = 2.5
 _PROMINENCE = 12.0
 _PADDING = 4
 _LONGEST_GRID = 2**19
-
-
-class Cycle(NamedTuple):
-    period: float
-    variance: float
+# A period, and a squared amplitude.
+Cycle = tuple[float, float]
 
 
 def find_cycles(times: np.ndarray, values: np.ndarray, given: tuple[float, ...] = ()) -> list[Cycle]:
@@ -28,7 +24,7 @@ def find_cycles(times: np.ndarray, values: np.ndarray, given: tuple[float, ...] 
         multiples = [period / k for k in range(1, 2 * MOST_CYCLES) for period in given if k == 1 or period / k > 2]
         variances = _fit(times, values, multiples)[1]
         ranked = sorted(range(len(given), len(multiples)), key=lambda k: -variances[k])
-        return [Cycle(multiples[k], variances[k]) for k in [*range(len(given)), *ranked][:MOST_CYCLES]]
+        return [(multiples[k], variances[k]) for k in [*range(len(given)), *ranked][:MOST_CYCLES]]
     if count < 16 or len(values) < 24:
         return []
     bins, periods = (times * ((count - 1) / times[-1])).round().astype(int), list[float]()
@@ -52,7 +48,7 @@ def find_cycles(times: np.ndarray, values: np.ndarray, given: tuple[float, ...] 
             / (count - 1)
             / (turns[peak] + 0.5 * (left - right) / (left - 2 * middle + right) / _PADDING)
         )
-    return [Cycle(period, variance) for period, variance in zip(periods, _fit(times, values, periods)[1])]
+    return list(zip(periods, _fit(times, values, periods)[1]))
 
 
 def _fit(times: np.ndarray, values: np.ndarray, periods: list[float]) -> tuple[np.ndarray, list[float]]:

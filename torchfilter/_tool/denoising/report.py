@@ -1,18 +1,21 @@
-"""Telling what was rejected."""
+"""Showing what was done, in words and in a picture."""
+
+from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from ..._files import Recording
-from ..plotting import OUTLIER_WEIGHT
-from .series import Part, runs_of
+from ..plotting import OUTLIER_WEIGHT, add_legend, draw
+from .series import Cleaned, Part, runs_of
 
 # It is much if this share of the readings was rejected, or this many in a row.
 _MUCH, _MANY_IN_A_ROW = 0.1, 25
 
 
-def what_was_removed(recording: Recording, part: Part, weight: np.ndarray) -> tuple[str, bool]:
+def what_was_removed(recording: Recording, part: Part, added: dict[str, np.ndarray]) -> tuple[str, bool]:
     """In words, and whether it is much."""
-    seen = np.isfinite(weight)
+    seen = np.isfinite(weight := added[f"{part.column}_weight"][part.rows])
     rejected, rows = weight[seen] < OUTLIER_WEIGHT, part.rows[seen]
     text = f"{rejected.sum()} outliers in {len(rows)} readings"
     if not rejected.any():
@@ -26,3 +29,16 @@ def what_was_removed(recording: Recording, part: Part, weight: np.ndarray) -> tu
     if recording.time:
         text += f" (time {' to '.join(f'{time:.10g}' for time in recording.times[ends])})"
     return text, bool(rejected.mean() > _MUCH or end - first >= _MANY_IN_A_ROW)
+
+
+def plot_cleaned(path: Path, recording: Recording, parts: list[Part], added: dict[str, np.ndarray]) -> None:
+    figure = Figure(figsize=(11, 0.8 + 2.2 * len(parts)), layout="constrained")
+    axes = list(figure.subplots(len(parts), sharex=True, squeeze=False)[:, 0])
+    for axis, part in zip(axes, parts):
+        estimate, std, weight = (added[f"{part.column}_{suffix}"][part.rows] for suffix in Cleaned._fields)
+        tracks = np.split(np.arange(len(part.rows)), np.flatnonzero(part.series.track_starts())[1:])
+        draw(axis, part.series.times, tracks, estimate, std, part.series.values, weight)
+        axis.set_ylabel(str(part), parse_math=False)
+    axes[-1].set_xlabel(recording.time or "row", parse_math=False)
+    add_legend(figure, axes)
+    figure.savefig(path, dpi=110)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,16 +14,8 @@ _MAD_TO_DEVIATION = 1.4826
 _ABSURD = 1e5
 
 
-class Scales(NamedTuple):
-    """All but the units are in those units."""
-
-    units: Units
-    # The range of the signal, and its slope when it moves briskly.
-    spread: float
-    usual_rate: float
-
-
-def measure(readings: Series) -> Scales:
+def measure(readings: Series) -> tuple[Units, float, float]:
+    """The units; and in those, the range of the signal, and its slope when it moves briskly."""
     steps = readings.time_steps()
     time_step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
     levels = pd.Series(readings.values).rolling(7, 1, center=True).median().to_numpy()
@@ -36,7 +27,7 @@ def measure(readings: Series) -> Scales:
     usable = (readings.track[lag:] == readings.track[:-lag]) & (spans > 0)
     rates = np.abs(levels[lag:] - levels[:-lag])[usable] / spans[usable] / scale
     rate = 0.1 + 3 * float(np.quantile(rates, 0.75)) if len(rates) else 1.0
-    return Scales(Units(scale, time_step, _resolution(readings)), spread / scale + 10, rate)
+    return Units(scale, time_step, _resolution(readings)), spread / scale + 10, rate
 
 
 def _resolution(readings: Series) -> float:

@@ -37,6 +37,10 @@ class Series:
     def track_starts(self) -> np.ndarray:
         return np.diff(self.track, prepend=-1) != 0
 
+    def track_limits(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Where each row's track starts, and the place after its end."""
+        return [self.track.searchsorted(self.track[rows] + later) for later in (0, 1)]
+
     def time_steps(self) -> np.ndarray:
         """The time since the row before, whichever way the series runs; 0 at the start of a track."""
         return np.where(self.track_starts(), 0.0, np.abs(np.diff(self.times, prepend=0.0)))

@@ -140,13 +140,15 @@ class _Forwards(Recurrence):
         sources = prior.mean.unbind(1), prior.covariance.unbind(1)
         unused = turns_faulty * (1 - chains.sound[:, None])
         ignoring = _merged([unused[:, 0], unused[:, 1] + goes_on], *sources)
-        *using, square = self.updated(*_merged(used.unbind(1), *sources), value, noise, jumped, model.readout)
+        using, square = self.updated(*_merged(used.unbind(1), *sources), value, noise, jumped, model.readout)
         outputs = {"log_likelihood": torch.where(seen, likelihood.log(), 0.0)}
         if self.wanted == "record":
             outputs = {"record": torch.cat([prior.chances, *densities], 1)}
         elif self.wanted == "estimate":
-            both = [_either(seen, torch.stack(each, 1), before) for *each, before in zip(using, ignoring, prior)]
-            outputs = {"estimate": self.estimate(*both, _either(seen, chances, prior.chances), model.readout)}
+            mean, covariance = (_either(seen, torch.stack(x, 1), old) for *x, old in zip(using, ignoring, prior))
+            outputs = {
+                "estimate": self.estimate(mean, covariance, _either(seen, chances, prior.chances), model.readout)
+            }
 
         # The pace moves on after a sound reading, and at no other time.
         moved, using = self.mixed(chances[:, 0] + _TINY, *using, chains)
@@ -191,7 +193,7 @@ class _Forwards(Recurrence):
     @staticmethod
     def updated(
         mean: Tensor, covariance: Tensor, value: Tensor, noise: Tensor, jumped: Tensor, readout: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    ) -> tuple[tuple[Tensor, Tensor], Tensor]:
         """Kalman's update, mixed with that of a jump, whose gain moves just the level; and the squared error."""
         cross, error, jumped = (covariance * readout).sum(-1), value - dot(mean, readout), jumped.unsqueeze(-1)
         variance = dot(cross, readout).clamp(min=0) + noise.unsqueeze(-1)
@@ -200,7 +202,7 @@ class _Forwards(Recurrence):
         gain = kalman + jumped * apart
         covariance = joseph(covariance, gain[..., None], readout[None], cross[..., None], noise[..., None, None])
         doubt = outer(jumped * (1 - jumped) * (variance + error.square()) * apart, apart)
-        return mean + gain * error, symmetrize(covariance + doubt), error.square()[..., 0]
+        return (mean + gain * error, symmetrize(covariance + doubt)), error.square()[..., 0]
 
     @staticmethod
     def mixed(chances: Tensor, mean: Tensor, covariance: Tensor, chains: _Chains) -> tuple[Tensor, Any]:
