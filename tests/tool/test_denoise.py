@@ -53,6 +53,7 @@ def test_the_main_job(frame, capsys):
     assert Path("clean.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.exhaustive
 def test_the_real_ranges(data, tmp_path):
     names = [f"range_{anchor}_m" for anchor in range(1, 5)]
     assert np.mean([errors(data / "uwb" / f"{name}.csv", tmp_path, names)["--causal"] for name in RECORDINGS]) <= 0.19
@@ -164,6 +165,7 @@ def test_a_mistake_gets_one_line(frame, arguments, message, capsys):
     assert message in line and not Path("in_clean.csv").exists()
 
 
+@pytest.mark.exhaustive
 def test_it_beats_a_hampel_filter_and_a_spline():
     shares, coverages = np.array([against_the_recipe(kind, 200, 1200) for kind in KINDS]).T
     assert np.exp(np.log(shares).mean()) <= 0.5 and shares.max() <= 1.1 and 0.9 <= coverages.mean() <= 0.99

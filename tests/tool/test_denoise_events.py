@@ -37,6 +37,8 @@ EVENTS = {
     "one narrow line": 30 * np.exp(-0.5 * ((ROWS - 400.3) / 1.5) ** 2),
     "a burn": np.interp(ROWS, [500, 504, 530, 550], [0, 4, 3.5, 0]),
     "a heater's runs": 5.0 * (ROWS % 150 // 20 == 3),
+    "random bits": np.random.default_rng(1).integers(0, 2, 90).repeat(10) * 1.0,
+    "random setpoints": np.random.default_rng(2).uniform(0, 5, 45).repeat(20),
     "one run of a heater": 5.0 * (ROWS // 40 == 9),
     "a quake": 9 * np.cos(2.3 * ROWS) * np.exp(-abs(ROWS - 300) / 25) * (ROWS >= 300),
 }
@@ -78,6 +80,20 @@ def test_a_long_constant_stretch_does_not_make_the_rest_faulty():
     truth = np.where(ROWS < 600, 0.0, np.sin((ROWS - 600) / 15))
     estimate, _, weight = cleaned(truth + noise(0.05) * (ROWS >= 600))
     assert (weight > 0.3).all() and abs(estimate[:580]).max() < 1e-3 and rms((estimate - truth)[600:]) < 0.035
+
+
+@pytest.mark.parametrize("step", [0.6, 5.0])
+def test_sessions_far_apart_have_their_own_levels(step):
+    truth = step * (ROWS >= 450)
+    estimate = cleaned(truth + noise(0.2), time=ROWS + 1000 * (ROWS >= 450))[0]
+    assert abs(estimate - truth).max() < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:.*outliers in")
+def test_a_burst_on_a_quick_cycle_is_removed():
+    truth, faults = np.sin(ROWS * np.pi / 6), 3.0 * (ROWS // 25 == 12) - 6.0 * (ROWS % 43 == 7)
+    for causal in (False, True):
+        assert abs(cleaned(truth + noise(0.1) + faults, period=12, causal=causal)[0] - truth)[50:].max() < 0.5
 
 
 def test_hum_is_carried_across_missing_readings():

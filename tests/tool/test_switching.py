@@ -77,7 +77,7 @@ def test_the_chance_of_a_fault_is_its_share_of_the_likelihood():
 def test_a_spike_a_jump_and_a_gap_are_told_apart():
     values = [0, 0.5, 0, -0.5, 0, 60, 0, 0.5, 0, 40, 40.5, 40, 39.5, 40]
     (verdict,) = switching.verdicts([series(values)], SWITCHING)
-    assert np.flatnonzero(verdict[:, PACES] > 0.5).tolist() == [5] and verdict[:, -1].argmax() == 9
+    assert np.flatnonzero(verdict[:, PACES] > 0.5).tolist() == [5] and verdict[:, PACES + 1].argmax() == 9
     gappy = series(np.insert(values, [3, 3, 12], np.nan))
     (gaps,), (none,) = (switching.filtered([x], SWITCHING) for x in (gappy, gappy.readings()))
     np.testing.assert_allclose(gaps[np.isfinite(gappy.values)], none, atol=1e-9)

@@ -36,7 +36,10 @@ def _is_held_below(seen: np.ndarray, proven: Collection[float]) -> bool:
         return False
     # A few levels, or steady ones, are the states of something that is switched.
     is_lively = len(lowest) == _NEIGHBOURS and np.mean(np.diff(others) != 0) > 0.5
-    return bool((code in proven and (code != -1 or len(lowest) > 2)) or (is_lively and len(seen) - len(others) > 1))
+    return bool(
+        (code in proven and (code != -1 or len(lowest) > 2))
+        or (is_lively and 1 < len(seen) - len(others) < 0.4 * len(seen))
+    )
 
 
 def _usual_codes(seen: np.ndarray) -> list[float]:

@@ -4,19 +4,18 @@ A burst is cut off from the signal at both ends. What fades in or out is an even
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from .model import Numbers
+from .model import Numbers, lasting_cycles
 from .series import Series, runs_of
 
 # A shift begins and ends with a step of this many times the changes beside it, and the standard deviation of the noise.
 _SUDDEN = 6.0
 # Nobody can tell whether a change was sudden if it took more usual steps than this.
 _LONGEST_STEP = 20
-# Heights that differ by less than this share are the same.
-_SAME_HEIGHT = 0.05
 # A level lasts for more readings than this.
 _SHORTEST_LEVEL = 3
 # A run of faults is judged if it is this long, by as many readings on either side.
@@ -32,6 +31,11 @@ def fading_runs(readings: Series, trusted: np.ndarray) -> np.ndarray:
         wildness = np.median(np.abs(np.diff(readings.values[first:end])))
         marked[first:end] = _SUDDEN * livelier > wildness and livelier > _SUDDEN * calmer
     return marked
+
+
+def without_cycles(readings: Series, cycles: np.ndarray, numbers: Numbers) -> Series:
+    """A quick cycle's own changes would hide a step."""
+    return replace(readings, values=readings.values - cycles) if lasting_cycles(numbers) else readings
 
 
 def _sudden_steps(readings: Series, trusted: np.ndarray, noise: float, causal: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -99,14 +103,17 @@ def _is_worth_bridging(inside: Series, height: float) -> bool:
 
 
 def _switches(readings: Series, pulses: np.ndarray, heights: np.ndarray, lasting: np.ndarray, fails: bool) -> bool:
-    """Whether steps mostly last; or pulses have one height, as a heater's; or are all that a good sensor ever shows."""
-    logs = np.sort(np.log(np.abs(heights)) + 100 * np.sign(heights))
-    alike = (logs.searchsorted(logs + _SAME_HEIGHT) - np.arange(len(logs))).max()
-    rest = readings.values[~_within(pulses, len(readings))]
-    is_flat = np.ptp(np.quantile(rest, [0.01, 0.99])) < 2 * _SUDDEN and np.median(np.diff(pulses)) > _SHORTEST_LEVEL
-    return bool(
-        np.abs(lasting).sum() > 2 * np.abs(heights).sum() or alike > max(len(logs) / 2, 2) or (is_flat and not fails)
-    )
+    """Whether the pulses are the signal's own, as a heater's or a valve's are."""
+    inside, length, heights = _within(pulses, len(readings)), np.median(np.diff(pulses)), np.sort(np.abs(heights))
+    steps = (np.abs(lasting) > 0.3 * np.median(heights)).sum()
+    # A sensor that shows no other fault gets the benefit of the doubt, unless its pulses are mere blips.
+    is_sound = not fails and length > _SHORTEST_LEVEL
+    alike = heights.searchsorted(heights * (1.5 if is_sound else 1.05) + _SUDDEN) - np.arange(len(heights))
+    are_common = inside.mean() > 0.2 and len(pulses) > 1
+    have_one_height = alike.max() > max(len(heights) * 2 / 3, 2)
+    steps_explain_them = steps**2 * length / len(readings) > len(pulses) / 2 or (is_sound and steps >= len(pulses) / 2)
+    nothing_else_moves = is_sound and np.ptp(np.quantile(readings.values[~inside], [0.01, 0.99])) < 2 * _SUDDEN
+    return bool(are_common or have_one_height or steps_explain_them or nothing_else_moves)
 
 
 def _within(spans: np.ndarray, count: int) -> np.ndarray:

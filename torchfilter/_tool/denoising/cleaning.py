@@ -7,10 +7,10 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from ..._filters.linear import KalmanFilter
-from .bursts import held_shifts
+from .bursts import held_shifts, without_cycles
 from .dynamics import Dynamics, as_table
-from .labelling import label_with_bursts
-from .model import ColumnModel, Numbers
+from .labelling import anchors, label_with_bursts
+from .model import TREND, ColumnModel, Numbers
 from .scales import in_units
 from .series import Cleaned, Series
 from .switching import filtered
@@ -29,15 +29,18 @@ def clean_column(series: Series, model: ColumnModel, causal: bool, longest_burst
         level, variance, trust = _filter(scaled, model.numbers, min(model.patience, longest_burst))
     else:
         level, variance, trust = smooth(scaled, model.numbers, longest_burst)
-    std = np.sqrt(variance.clip(0) * model.units.scale**2 + model.units.resolution**2 / 48)
+    # Readings that keep one rounded value say little about where within half a step the signal lies.
+    std = np.hypot(np.sqrt(variance.clip(0)) * model.units.scale, model.units.resolution / 4)
     weight = np.where(np.isfinite(series.values), trust * np.isfinite(scaled.values), np.nan)
     return Cleaned(level * model.units.scale + origins, np.where(np.isnan(origins), np.nan, std), weight)
 
 
 def _filter(series: Series, numbers: Numbers, patience: int) -> tuple[np.ndarray, ...]:
-    level, variance, trust = series.in_stretches(lambda spans: list(filtered([series[x] for x in spans], numbers))).T
+    level, variance, trust, cycles = series.in_stretches(lambda xs: list(filtered([series[x] for x in xs], numbers))).T
     seen, offsets = np.isfinite(series.values), np.where(series.track_starts(), 0.0, np.nan)
-    offsets[seen] = held_shifts(series[seen], trust[seen] > 0.5, numbers["noise"], patience)
+    offsets[seen] = held_shifts(
+        without_cycles(series, cycles, numbers)[seen], trust[seen] > 0.5, numbers["noise"], patience
+    )
     offsets = pd.Series(offsets).ffill().to_numpy()
     return level - offsets, variance + offsets**2 / 4, trust * (offsets == 0)
 
@@ -54,9 +57,9 @@ def smooth(series: Series, numbers: Numbers, longest_burst: int) -> tuple[np.nda
     if (sure := trust > _SURE).any():
         # A doubtful reading is as noisy as it would be wrong, times the chance of that.
         noise += (1 - trust) * np.nan_to_num(series.values - np.interp(clock, clock[sure], series.values[sure])) ** 2
-        # A jump may have come at any time since the last trusted reading.
-        trusted = trust > 0.5
-        squares = (series[trusted].changes() * labels.jump[labels.trust > 0.5]) ** 2
+        # A jump may have come at any time since the last anchor.
+        trusted = anchors(trust, numbers)
+        squares = (series[trusted].changes() * labels.jump[trusted[seen]]) ** 2
         jumps = np.diff(np.interp(clock, clock[trusted], np.cumsum(squares)), prepend=0.0).clip(0)
     series = series.only(trust > _HOPELESS)
 
@@ -80,12 +83,17 @@ def _smoothed(stretches: list[tuple[Series, np.ndarray, np.ndarray, np.ndarray]]
     tables = []
     for series, *columns in stretches:
         levels = series.first_levels(series.track_starts(), causal=False)
-        tables.append(torch.from_numpy(np.stack([series.values, series.time_steps(), levels, *columns], -1)))
-    values, dt, first_levels, pace, noise, jumps = pad_sequence(tables, batch_first=True).unbind(-1)
+        tables.append(
+            torch.from_numpy(np.stack([series.values, series.time_steps(), series.long_gaps(), levels, *columns], -1))
+        )
+    values, dt, gaps, first_levels, pace, noise, jumps = pad_sequence(tables, batch_first=True).unbind(-1)
     model, starts = Dynamics(as_table([numbers])[0]), first_levels.isfinite()
     motion = model.transition(dt)
     wander = model.process_noise(dt).addcmul_(pace[..., None, None], model.process_noise(dt, "paced_"))
-    wander[..., 0, 0] += jumps
+    # Across a long gap the level goes straight to wherever it is found, and its derivatives start afresh.
+    lost, order = gaps > 0, len(TREND)
+    motion[lost, :order, 1:order], wander[lost, :order, :order] = 0.0, model.first_covariance()[:order, :order]
+    wander[..., 0, 0] = wander[..., 0, 0] * torch.where(lost, dt / gaps, 1.0) + jumps
     motion[starts], wander[starts], size = 0.0, model.first_covariance(), len(model.readout)
     result = KalmanFilter(torch.eye(size), model.readout[None], 1.0, 1.0, square_root=True).smooth(
         values.unsqueeze(-1),

@@ -26,6 +26,7 @@ class Dynamics:
         self.numbers = dict(zip(names(len(self.cycles)), table.unbind(-1)))
         # The signal is the level plus each cycle's first entry.
         self.readout = table.new_tensor([1, 0, 0, 0, *[1, 0] * len(self.cycles)])
+        self.cycle_entries = table.new_tensor([0, 0, 0, 0, *[1, 1] * len(self.cycles)])
 
     def __getitem__(self, name: str) -> Tensor:
         return self.numbers[name]

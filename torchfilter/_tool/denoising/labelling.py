@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bursts import fading_runs, find_bursts
+from .bursts import fading_runs, find_bursts, without_cycles
 from .dynamics import PACES, Dynamics, as_table
 from .model import Numbers
 from .series import Series
@@ -16,12 +16,19 @@ _ROOT = 6
 
 
 class Labels(NamedTuple):
-    # The chances that the reading is sound, and that the level jumped since the last such reading.
+    # The chances that the reading is sound, and that the level jumped since the last of the `anchors`.
     trust: np.ndarray
     jump: np.ndarray
     # The pace since the reading before, and that of its own noise.
     pace: np.ndarray
     noise_pace: np.ndarray
+    # What the readings before expected the cycles to add.
+    cycles: np.ndarray
+
+
+def anchors(trust: np.ndarray, numbers: Numbers) -> np.ndarray:
+    """The readings between which the level may jump. Those of a sensor that fails must be more certain."""
+    return trust > (0.9 if "failure" in numbers else 0.5)
 
 
 def label(readings: Series, numbers: Numbers) -> Labels:
@@ -33,14 +40,14 @@ def label(readings: Series, numbers: Numbers) -> Labels:
     def pooled(rows: slice, forwards: np.ndarray, backwards: np.ndarray) -> np.ndarray:
         count = rows.stop - rows.start
         both = np.stack([forwards[:count], backwards[:count][::-1]])
-        root, fault, jump = both[..., :PACES] @ roots, both[..., PACES].clip(1e-12, 1 - 1e-12), both[..., -1]
+        root, fault, jump = both[..., :PACES] @ roots, both[..., PACES].clip(1e-12, 1 - 1e-12), both[..., PACES + 1]
         trust = 1 / (1 + np.sqrt((fault / (1 - fault)).prod(0)))
         # Backwards, the step before a reading belongs to the reading before.
         earlier = np.arange(count) - ~readings[rows].track_starts()
-        jumps, trusted = np.zeros(count), np.flatnonzero(trust > 0.5)
+        jumps, trusted = np.zeros(count), np.flatnonzero(anchors(trust, numbers))
         jumps[trusted[1:]] = np.diff(np.cumsum(jump[0] + jump[1, earlier])[trusted]).clip(0, 2) / 2
         pace, noise_pace = (((root[0] + x) / 2) ** _ROOT - rest for x in (root[1, earlier], root[1]))
-        return np.stack([trust, jumps, pace.clip(0), noise_pace.clip(0)], -1)
+        return np.stack([trust, jumps, pace.clip(0), noise_pace.clip(0), both[0, :, -1]], -1)
 
     def work(spans: list[slice]) -> list[np.ndarray]:
         found = verdicts([readings[rows][::way] for rows in spans for way in (1, -1)], numbers)
@@ -56,7 +63,8 @@ def label_with_bursts(series: Series, numbers: Numbers, longest_burst: int) -> t
     if "spike" not in numbers:
         return series, labels
     trusted = labels.trust > 0.5
-    events, kept = fading_runs(readings, trusted), ~find_bursts(readings, trusted, numbers, longest_burst)[0]
+    events = fading_runs(readings, trusted)
+    kept = ~find_bursts(without_cycles(readings, labels.cycles, numbers), trusted, numbers, longest_burst)[0]
     if kept.all() and not events.any():
         return series, labels
     whole = np.isfinite(series.values)

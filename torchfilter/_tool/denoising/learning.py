@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from .bursts import find_bursts
+from .bursts import find_bursts, without_cycles
 from .cleaning import smooth
 from .dynamics import PACES
 from .fitting import Fit, Fitter, best, usual
@@ -36,7 +36,7 @@ from .series import Series, runs_of
 LEAST_READINGS = 10
 # A long column is judged by one stretch of the first length, or for its cycles the second, and by a few short ones.
 _STRETCH, _STRETCH_FOR_CYCLES, _SHORT_STRETCH, _SHORT_STRETCHES = 2000, 8000, 400, 6
-# The log-likelihood that a cycle must gain; and failures, less what each lone spike shows of a bad sensor.
+# The log-likelihood that a cycle must gain, and failures; each lone spike lowers that, and each run raises it.
 _PRICE_OF_A_CYCLE, _PRICE_OF_FAILURES, _WORTH_OF_A_SPIKE = 10.0, 40.0, 8.0
 
 
@@ -72,10 +72,11 @@ def learn_column(series: Series, longest_burst: int, periods: Sequence[float] | 
         fit = _with_cycles(fitter, fit, given)
     numbers = fitter.pruned(fit).numbers
 
-    trusted = label(fitter.readings, numbers).trust > 0.5
+    labels = label(fitter.readings, numbers)
+    trend, trusted = without_cycles(fitter.readings, labels.cycles, numbers), labels.trust > 0.5
     if count_cycles(numbers) == MOST_CYCLES:
         numbers = _loosened(fitter.readings[trusted], numbers, longest_burst)
-    return ColumnModel(units, numbers, find_bursts(fitter.readings, trusted, numbers, longest_burst)[1] * rejects)
+    return ColumnModel(units, numbers, find_bursts(trend, trusted, numbers, longest_burst)[1] * rejects)
 
 
 def _sample(readings: Series, length: int) -> Series:
@@ -125,9 +126,11 @@ def _fit_trend(fitter: Fitter, base: Numbers, rejects: bool) -> Fit:
 
     # Failures can explain away any event. So a sensor that shows no lone spikes is held not to have them, if it can be.
     lengths = np.diff(runs_of(label(fitter.readings, fit.numbers).trust < 0.5))
-    bar = fit.score - _PRICE_OF_FAILURES + _WORTH_OF_A_SPIKE * (lengths == 1).sum()
+    bar = fit.score - _PRICE_OF_FAILURES + _WORTH_OF_A_SPIKE * ((lengths == 1).sum() - (lengths > 1).sum())
     if bar >= fit.score:
-        return fit
+        # A high pace can take a failure for itself, and then neither has a slope to climb by.
+        tamer = fit.numbers | {"top_ratio": 2.5, "failure": 1e-3}
+        return fitter.climbed([fit, *fitter.scored([tamer])]) if is_paced(fit.numbers) else fit
     groups = [[fit.numbers], *(paced if (lengths > 1).any() else ())]
     groups = [[without(x, "failure", "recovery") | {"spike": 3e-4} for x in group] for group in groups]
     reliable = fitter.climbed(fitter.best_of_each(groups), bar)

@@ -26,7 +26,7 @@ def what_was_removed(recording: Recording, part: Part, added: dict[str, np.ndarr
     first, end = runs[np.diff(runs).argmax()]
     ends = rows[[first, end - 1][: end - first]]
     text += f", the longest run {end - first} at {recording.table.unit} {' to '.join(map(str, recording.lines[ends]))}"
-    if recording.time:
+    if recording.time and not recording.in_seconds:
         text += f" (time {' to '.join(f'{time:.10g}' for time in recording.times[ends])})"
     return text, bool(rejected.mean() > _MUCH or end - first >= _MANY_IN_A_ROW)
 

@@ -9,6 +9,8 @@ import pandas as pd
 
 # The readings of a stretch, those on either side that it also draws on, and the stretches in one batch.
 _STRETCH, _MARGIN, _BATCH = 5000, 750, 8
+# A trend is not carried across more usual steps than this, over which its covariance would lose every digit.
+_LONGEST_GAP = 500
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,12 @@ class Series:
     def time_steps(self) -> np.ndarray:
         """The time since the row before, whichever way the series runs; 0 at the start of a track."""
         return np.where(self.track_starts(), 0.0, np.abs(np.diff(self.times, prepend=0.0)))
+
+    def long_gaps(self) -> np.ndarray:
+        """For the rows of each long gap, and the reading after it, the gap's length; elsewhere 0."""
+        seen = np.isfinite(self.values)
+        gaps = np.append(self[seen].time_steps(), 0.0)[np.cumsum(seen) - seen]
+        return gaps * (gaps > _LONGEST_GAP)
 
     def changes(self) -> np.ndarray:
         """From the row before; 0 at the start of a track."""

@@ -17,15 +17,13 @@ from torch.nn.functional import pad
 from ..._engine.driver import scan
 from ..._engine.products import dot, outer, symmetrize
 from ..._engine.recurrence import Description, Input, Layout, Recurrence
-from ..._maths.linalg import joseph
+from ..._maths.linalg import joseph, zero_unless
 from .dynamics import PACES, Dynamics, as_table
 from .model import Numbers
 from .series import Series
 
 # Faults and jumps are at least this many standard deviations wide, or they would serve as the noise's own tails.
 _LEAST_WIDTH = 5.0
-# After this many usual steps without a reading, a covariance would lose its digits, and the filter starts afresh.
-_LONGEST_GAP = 500
 _TINY = 1e-200
 
 
@@ -33,7 +31,7 @@ class _Rows(NamedTuple):
     # The reading, or NaN.
     value: Any
     dt: Any
-    # Where it is not NaN, all is forgotten and the level is near this value.
+    # Where it is not NaN, the trend is forgotten and the level is near this value.
     restart: Any
     # 0 where the reading is known to be sound, and otherwise 1.
     suspect: Any
@@ -64,6 +62,8 @@ class _Outputs(NamedTuple):
     record: Any = None
     # The causal estimate, its variance, and the chance that the reading is sound.
     estimate: Any = None
+    # What the cycles were expected to add to the reading.
+    cycles: Any = None
     # Given all readings, the chance of each pace, of a fault and of a jump.
     verdict: Any = None
 
@@ -149,6 +149,9 @@ class _Forwards(Recurrence):
             outputs = {
                 "estimate": self.estimate(mean, covariance, _either(seen, chances, prior.chances), model.readout)
             }
+        if self.wanted != "log_likelihood":
+            parts = (prior.mean * model.readout * model.cycle_entries).sum(-1)
+            outputs["cycles"] = (parts[:, 0] * was_sound + parts[:, 1] * (was_spike + was_failing)).sum(-1, True)
 
         # The pace moves on after a sound reading, and at no other time.
         moved, using = self.mixed(chances[:, 0] + _TINY, *using, chains)
@@ -164,14 +167,14 @@ class _Forwards(Recurrence):
         half = (motion[..., None] * carry.covariance[..., None, :, :]).sum(-2)
         moved = (half[..., None, :] * motion[..., None, :, :]).sum(-1)
         covariance = symmetrize(moved + (model.process_noise(rows.dt)[:, None] + paced)[:, None])
-        first = (
-            pad(rows.restart[:, None, None, None], (0, len(model.readout) - 1)),
-            model.first_covariance()[:, None, None],
-            motion.new_tensor([[1 / PACES], [0], [0]]),
-            *motion.new_zeros(2),
-        )
-        later = (motion * carry.mean[..., None, :]).sum(-1), covariance, *carry[2:]
-        return _Beliefs(*(_either(restarts, *each) for each in zip(first, later)))
+        mean = (motion * carry.mean[..., None, :]).sum(-1)
+        # Only the cycles outlast a long gap.
+        kept = ~restarts[:, None] | ((rows.dt[:, None] > 0) & (model.cycle_entries > 0))
+        first = model.first_covariance() * ~kept[..., None]
+        mean = torch.where(kept[:, None, None], mean, pad(rows.restart[:, None, None, None], (0, kept.shape[1] - 1)))
+        covariance = symmetrize(zero_unless(covariance, kept[:, None, None], first[:, None, None]))
+        afresh = motion.new_tensor([[1 / PACES], [0], [0]]), *motion.new_zeros(2)
+        return _Beliefs(mean, covariance, *(_either(restarts, *each) for each in zip(afresh, carry[2:])))
 
     @staticmethod
     def densities(prior: _Beliefs, value: Tensor, noise: Tensor, model: Dynamics, suspect: Tensor) -> list[Tensor]:
@@ -271,10 +274,13 @@ def _inputs(stretches: Sequence[Series], models: Sequence[Numbers], causal: bool
     steps, table = max(map(len, stretches)), as_table(models)
     columns = np.full((len(_Rows._fields), len(stretches), steps), np.reshape([np.nan, 0, np.nan, 1], (-1, 1, 1)))
     for own, series in zip(columns.swapaxes(0, 1), stretches):
-        restarts, seen = series.track_starts(), np.isfinite(series.values)
-        restarts[seen] |= series.readings().time_steps() > _LONGEST_GAP
-        first_levels = series.first_levels(restarts, causal)
-        own[:, : len(series)] = series.values, series.time_steps() * ~restarts, first_levels, series.suspect
+        restarts = series.track_starts() | ((series.long_gaps() > 0) & np.isfinite(series.values))
+        own[:, : len(series)] = (
+            series.values,
+            series.time_steps(),
+            series.first_levels(restarts, causal),
+            series.suspect,
+        )
     rows = _Rows(*(Input(torch.from_numpy(column), (), len(stretches), timed=True) for column in columns))
     return _Inputs(rows, Input(table, (table.shape[1],), len(models))), Layout(max(len(stretches), len(models)), steps)
 
@@ -286,13 +292,14 @@ def log_likelihoods(readings: Series, models: Sequence[Numbers]) -> np.ndarray:
 
 
 def filtered(stretches: Sequence[Series], numbers: Numbers) -> np.ndarray:
-    """`[stretches, rows, 3]`: the causal estimate, its variance, and the chance that the reading is sound."""
-    outcome = scan(_Forwards("estimate"), *_inputs(stretches, [numbers], causal=True), "auto")
-    return np.asarray(outcome.results.estimate)
+    """`[stretches, rows, 4]`: the causal estimate, its variance, the trust in the reading, and the cycles."""
+    results = scan(_Forwards("estimate"), *_inputs(stretches, [numbers], causal=True), "auto").results
+    return np.concatenate([results.estimate, results.cycles], -1)
 
 
 def verdicts(stretches: Sequence[Series], numbers: Numbers) -> np.ndarray:
-    """`[stretches, readings, PACES + 2]`: given all readings, the chance of each pace, of a fault and of a jump."""
+    """`[stretches, readings, PACES + 3]`: the chance of each pace, of a fault and of a jump; and the cycles."""
     inputs, layout = _inputs(stretches, [numbers])
-    record = layout.as_input(scan(_Forwards("record"), inputs, layout, "auto").results.record, timed=True)
-    return np.asarray(scan(_Backwards(), inputs._replace(record=record), layout, "auto").results.verdict)
+    forwards = scan(_Forwards("record"), inputs, layout, "auto").results
+    inputs = inputs._replace(record=layout.as_input(forwards.record, timed=True))
+    return np.concatenate([scan(_Backwards(), inputs, layout, "auto").results.verdict, forwards.cycles], -1)
