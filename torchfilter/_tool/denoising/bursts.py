@@ -35,7 +35,8 @@ def fading_runs(readings: Series, trusted: np.ndarray) -> np.ndarray:
 
 def without_cycles(readings: Series, cycles: np.ndarray, numbers: Numbers) -> Series:
     """A quick cycle's own changes would hide a step."""
-    return replace(readings, values=readings.values - cycles) if lasting_cycles(numbers) else readings
+    is_quick = max(lasting_cycles(numbers), default=0.0) > 1 / _LONG_RUN
+    return replace(readings, values=readings.values - cycles) if is_quick else readings
 
 
 def _sudden_steps(readings: Series, trusted: np.ndarray, noise: float, causal: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -104,11 +105,11 @@ def _is_worth_bridging(inside: Series, height: float) -> bool:
 
 def _switches(readings: Series, pulses: np.ndarray, heights: np.ndarray, lasting: np.ndarray, fails: bool) -> bool:
     """Whether the pulses are the signal's own, as a heater's or a valve's are."""
-    inside, length, heights = _within(pulses, len(readings)), np.median(np.diff(pulses)), np.sort(np.abs(heights))
-    steps = (np.abs(lasting) > 0.3 * np.median(heights)).sum()
+    inside, length, heights = _within(pulses, len(readings)), np.median(np.diff(pulses)), np.sort(heights)
+    steps = (np.abs(lasting) > 0.3 * np.median(np.abs(heights))).sum()
     # A sensor that shows no other fault gets the benefit of the doubt, unless its pulses are mere blips.
     is_sound = not fails and length > _SHORTEST_LEVEL
-    alike = heights.searchsorted(heights * (1.5 if is_sound else 1.05) + _SUDDEN) - np.arange(len(heights))
+    alike = heights.searchsorted(heights + np.abs(heights) * (0.4 if is_sound else 0.05) + 3) - np.arange(len(heights))
     are_common = inside.mean() > 0.2 and len(pulses) > 1
     have_one_height = alike.max() > max(len(heights) * 2 / 3, 2)
     steps_explain_them = steps**2 * length / len(readings) > len(pulses) / 2 or (is_sound and steps >= len(pulses) / 2)
