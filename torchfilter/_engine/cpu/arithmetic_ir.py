@@ -15,6 +15,7 @@ from .machine import Vector, vector_math_symbol
 _ARITHMETIC = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract", "div": "fdiv"}
 _COMPARISONS = {"lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq", "ne": "fcmp une"}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "round": "rint"}
+_LONG_PROGRAM = 2500
 
 # A vector in scratch memory: the name of a base pointer, and an offset from it.
 Slot = tuple[str, int]
@@ -22,9 +23,21 @@ Write = tuple[int, Slot]
 
 
 def nodes_to_compute(program: Program, writes: Sequence[Write], stored: dict[int, Slot]) -> list[int]:
-    return program.needed_by(
-        [node for node, _ in writes], lambda node: node in stored or program.instructions[node].operation == "constant"
-    )
+    """In a long program, depth first: a value is then used while it is in a register, and products fuse with sums."""
+    rows, roots = program.instructions, [node for node, _ in writes]
+    needed = program.needed_by(roots, lambda node: node in stored or rows[node].operation == "constant")
+    # Nodes that share a guard must stay together.
+    if len(rows) < _LONG_PROGRAM or any(rows[node].guard is not None for node in needed):
+        return needed
+    unvisited, order, pending = set(needed), [], [(node, False) for node in reversed(roots)]
+    while pending:
+        node, is_ready = pending.pop()
+        if is_ready:
+            order.append(node)
+        elif node in unvisited:
+            unvisited.remove(node)
+            pending += [(node, True), *((argument, False) for argument in reversed(rows[node].arguments))]
+    return order
 
 
 class Body:
