@@ -40,6 +40,8 @@ EVENTS = {
     "random bits": np.random.default_rng(1).integers(0, 2, 90).repeat(10) * 1.0,
     "random setpoints": np.random.default_rng(2).uniform(0, 5, 45).repeat(20),
     "one run of a heater": 5.0 * (ROWS // 40 == 9),
+    "appliances on a drifting load": np.sin(ROWS / 200)
+    + (ROWS % 100 // 15 == 3) * np.repeat([2, 9, 4, 20, 3, 12, 30, 6, 2.5], 100),
     "a quake": 9 * np.cos(2.3 * ROWS) * np.exp(-abs(ROWS - 300) / 25) * (ROWS >= 300),
 }
 
@@ -53,12 +55,37 @@ def test_events_are_kept(name, causal):
     assert causal or rms(estimate - truth) < 0.02
 
 
-@pytest.mark.parametrize("name", ["heartbeats", "a burn", "a heater's runs", "a quake"])
+@pytest.mark.parametrize(
+    "name", ["heartbeats", "a burn", "a heater's runs", "a quake", "appliances on a drifting load"]
+)
 def test_events_are_kept_among_spikes(name):
-    truth, spikes = EVENTS[name], (ROWS % 37 == 20) & (abs(EVENTS[name]) < 0.05)
+    truth, spikes = EVENTS[name], (ROWS % 37 == 20) & (abs(np.gradient(np.gradient(EVENTS[name]))) < 0.005)
     readings = truth + noise(0.02) + spikes * np.sign(noise(1, 1)) * (3 + abs(noise(3, 2)))
     estimate, _, weight = cleaned(readings, period=None if name == "a quake" else 0)
     assert (weight[spikes] < 0.3).all() and rms(estimate - truth) < 0.1 * truth.std()
+
+
+def test_narrow_peaks_are_kept_among_spikes():
+    centres = np.arange(50.3, 850, 111)
+    truth = sum(np.exp(-0.5 * ((ROWS - centre) / 1.6) ** 2) * (4 + centre / 200) for centre in centres)
+    spikes = (ROWS % 37 == 30) * np.sign(noise(1, 1)) * (3 + abs(noise(3, 2)))
+    assert rms(cleaned(truth + noise(0.05) + spikes)[0] - truth) < 0.1 * truth.std()
+
+
+@pytest.mark.parametrize("wet_share", [0.03, 0.2])
+def test_showers_are_the_signal(wet_share):
+    random = np.random.default_rng(3)
+    is_wet = np.convolve(random.random(len(ROWS)) < wet_share / 2, np.ones(3), "same") > 0
+    rain = is_wet * random.exponential(5, len(ROWS)).round(1)
+    estimate, _, weight = cleaned(rain)
+    assert (weight > 0.3).all() and rms(estimate - rain) < 0.1 * rain.std()
+
+
+def test_a_rough_signals_plateau_is_no_burst():
+    truth = np.cumsum(noise(1, 4))
+    truth[400:440] = truth[400:440].max() + 9
+    spikes = (ROWS % 41 == 7) * np.sign(noise(1, 1)) * (30 + abs(noise(30, 2)))
+    assert rms((cleaned(truth + noise(0.02) + spikes)[0] - truth)[400:440]) < 1
 
 
 def test_a_saved_model_follows_an_event_that_it_never_saw(tmp_path):

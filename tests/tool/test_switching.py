@@ -55,6 +55,12 @@ def test_without_switches_the_likelihood_is_a_dense_gaussians():
     assert switching.log_likelihoods(series(values, times), [PLAIN | CYCLE]).sum() == pytest.approx(expected, abs=1e-8)
 
 
+def test_a_models_likelihood_is_the_same_in_a_larger_shape():
+    readings, small = series([0, 1, 0, 30, 0, 1, 9, 9.5, 8]), PLAIN | CYCLE | {"spike": 0.05, "jump": 0.02}
+    alone, beside = (switching.log_likelihoods(readings, [small, *x]) for x in ([], [small | SWITCHING | {"jerk": 1}]))
+    np.testing.assert_allclose(alone[0], beside[0], atol=1e-9)
+
+
 @pytest.mark.parametrize("last", [0.3, 25.0])
 def test_the_next_readings_density_integrates_to_one(last):
     # A track for each value of the last reading, which is the tangent of an evenly spaced angle.

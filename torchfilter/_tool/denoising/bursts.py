@@ -23,13 +23,15 @@ _LONG_RUN = 8
 
 
 def fading_runs(readings: Series, trusted: np.ndarray) -> np.ndarray:
-    """The faults of long runs that are not much wilder than the sound readings beside them, as in an earthquake."""
-    runs, marked = runs_of(~trusted), np.zeros(len(readings), bool)
-    for first, end in runs[runs[:, 1] - runs[:, 0] >= _LONG_RUN].tolist():
-        sides = readings.values[max(first - _LONG_RUN, 0) : first], readings.values[end : end + _LONG_RUN]
+    """The faults of runs that rise and fall as a peak does, or die away as an earthquake does."""
+    runs, marked, values = runs_of(~trusted), np.zeros(len(readings), bool), readings.values
+    for first, end in runs[np.diff(runs)[:, 0] > _SHORTEST_LEVEL].tolist():
+        run = values[max(first - 1, 0) : end + 1]
+        changes, sides = np.abs(np.diff(run)), (values[:first][-_LONG_RUN:], values[end : end + _LONG_RUN])
         calmer, livelier = sorted(np.median(np.abs(np.diff(x))) if len(x) > 1 else 0.0 for x in sides)
-        wildness = np.median(np.abs(np.diff(readings.values[first:end])))
-        marked[first:end] = _SUDDEN * livelier > wildness and livelier > _SUDDEN * calmer
+        is_peak = changes.sum() < 2.1 * np.ptp(run) and changes[[0, -1]].max() < 0.3 * np.ptp(run)
+        dies_away = end - first >= _LONG_RUN and _SUDDEN * livelier > np.median(changes) and livelier > _SUDDEN * calmer
+        marked[first:end] = is_peak or dies_away
     return marked
 
 
@@ -65,26 +67,28 @@ def _undoes(back: float, away: float) -> bool:
 def find_bursts(readings: Series, trusted: np.ndarray, numbers: Numbers, longest_burst: int) -> tuple[np.ndarray, int]:
     """Their readings, and the patience that suits them. A sudden step that another soon undoes is a burst."""
     places, sizes = _sudden_steps(readings, trusted, numbers["noise"], causal=False)
+    level = pd.Series(readings.only(trusted).values).ffill().to_numpy()
     pulses, lasting, first = [], [], 0
     while first < len(places):
         # The offset may change once on the way.
         for last in range(first + 1, min(first + 3, len(places))):
             is_near = places[last] - places[first] <= longest_burst
             is_near &= readings.track[places[first]] == readings.track[places[last]]
-            is_taken = last > first + 1 and _undoes(sizes[last], sizes[last - 1])
+            is_taken = places[last - 1] > places[first] + 1 and _undoes(sizes[last], sizes[last - 1])
             if is_near and not is_taken and _undoes(sizes[last], sizes[first:last].sum()):
-                inside = readings[places[first] : places[last]]
                 # A lone reading is the filter's to judge.
-                is_run = len(inside) > 1 or not trusted[places[first] - 1]
-                pulses += [(first, last)] * (is_run and _is_worth_bridging(inside, sizes[first]))
+                is_run = places[last] > places[first] + 1 or not trusted[places[first] - 1]
+                stands_out = abs(sizes[last]) > _SUDDEN * _bridging_error(level, places[first], places[last])
+                pulses += [(first, last)] * bool(is_run and stands_out)
                 first = last
                 break
         else:
             lasting.append(first)
         first += 1
     ends = np.array(pulses, int).reshape(-1, 2)
-    bursts, heights = places[ends], sizes[ends[:, 0]]
-    if len(bursts) and _switches(readings, bursts, heights, sizes[lasting], "failure" in numbers):
+    bursts, heights = places[ends], -sizes[ends[:, 1]]
+    lean = np.sign(np.nan_to_num(readings.values - level)).sum() / ((~trusted).sum() + 2)
+    if len(bursts) and _switches(readings, bursts, heights, sizes[lasting], "failure" in numbers, lean):
         heights, bursts = heights[:0], bursts[:0]
     rejected = bursts
     if "failure" in numbers:
@@ -95,16 +99,18 @@ def find_bursts(readings: Series, trusted: np.ndarray, numbers: Numbers, longest
     return _within(rejected, len(readings)), _best_patience(np.diff(bursts)[:, 0], heights, sizes[lasting])
 
 
-def _is_worth_bridging(inside: Series, height: float) -> bool:
-    """Whether a shift is larger than the error of doing without its readings."""
-    if len(inside) <= _LONG_RUN:
-        return True
-    thirds = np.array([np.median(part) for part in np.array_split(inside.values, 3)])
-    return bool(abs(height) > _SUDDEN * abs(thirds[1] - thirds[[0, 2]].mean()) + np.ptp(thirds) / 2)
+def _bridging_error(level: np.ndarray, first: int, end: int) -> float:
+    """By how much a line across as many readings usually misses the signal on either side of these."""
+    half = (end - first) // 2 + 1
+    sides = level[:first][-8 * half - 20 :], level[end:][: 8 * half + 20]
+    misses = np.concatenate([(x[2 * half :] + x[: -2 * half]) / 2 - x[half:-half] for x in sides])
+    return float(np.median(np.abs(np.nan_to_num(misses)))) if len(misses) else 0.0
 
 
-def _switches(readings: Series, pulses: np.ndarray, heights: np.ndarray, lasting: np.ndarray, fails: bool) -> bool:
-    """Whether the pulses are the signal's own, as a heater's or a valve's are."""
+def _switches(
+    readings: Series, pulses: np.ndarray, heights: np.ndarray, lasting: np.ndarray, fails: bool, lean: float
+) -> bool:
+    """Whether the pulses are the signal's own, as a heater's or a valve's are. `lean` is the faults' mean sign."""
     inside, length, heights = _within(pulses, len(readings)), np.median(np.diff(pulses)), np.sort(heights)
     steps = (np.abs(lasting) > 0.3 * np.median(np.abs(heights))).sum()
     # A sensor that shows no other fault gets the benefit of the doubt, unless its pulses are mere blips.
@@ -112,9 +118,17 @@ def _switches(readings: Series, pulses: np.ndarray, heights: np.ndarray, lasting
     alike = heights.searchsorted(heights + np.abs(heights) * (0.4 if is_sound else 0.05) + 3) - np.arange(len(heights))
     are_common = inside.mean() > 0.2 and len(pulses) > 1
     have_one_height = alike.max() > max(len(heights) * 2 / 3, 2)
+    excess = np.sign(heights).sum()
+    go_one_way = abs(excess) >= max(0.8 * len(heights), 8 if fails else 5) and lean * np.sign(excess) < 0.4
     steps_explain_them = steps**2 * length / len(readings) > len(pulses) / 2 or (is_sound and steps >= len(pulses) / 2)
     nothing_else_moves = is_sound and np.ptp(np.quantile(readings.values[~inside], [0.01, 0.99])) < 2 * _SUDDEN
-    return bool(are_common or have_one_height or steps_explain_them or nothing_else_moves)
+    return bool(
+        are_common
+        or have_one_height
+        or (go_one_way and length > _SHORTEST_LEVEL)
+        or steps_explain_them
+        or nothing_else_moves
+    )
 
 
 def _within(spans: np.ndarray, count: int) -> np.ndarray:

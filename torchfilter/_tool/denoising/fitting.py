@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .model import LADDER, START, TREND, Numbers, is_paced, without
+from .model import LADDER, START, TREND, Numbers, is_paced, trend_order, without
 from .series import Series
 from .switching import log_likelihoods
 
@@ -81,9 +81,8 @@ class Fitter:
         fits = []
         for numbers, total in zip(models, log_likelihoods(self.readings, models).sum(-1)):
             centre, width, _, _ = self.priors(numbers)
-            order = max((k for k, name in enumerate(TREND) if {name, f"paced_{name}"} & set(numbers)), default=0)
             total -= 0.5 * np.square(np.log([*numbers.values()] / centre) / width).sum()
-            total -= _PRICE_OF_PACES * is_paced(numbers) + _PRICE_OF_A_DERIVATIVE * order
+            total -= _PRICE_OF_PACES * is_paced(numbers) + _PRICE_OF_A_DERIVATIVE * trend_order(numbers)
             fits.append(Fit(float(np.nan_to_num(total, nan=-1e18)), numbers))
         return fits
 
@@ -132,7 +131,7 @@ class Fitter:
 
     def pruned(self, fit: Fit) -> Fit:
         """Without the variances that do not pay their price."""
-        while spare := [name for name in fit.numbers if name.startswith((*TREND, "paced_", "drive"))]:
+        while spare := [name for name in fit.numbers if name.startswith((*TREND[1:], "paced_"))]:
             simpler = best(self.scored([_tidy({k: x for k, x in fit.numbers.items() if k != name}) for name in spare]))
             if simpler.score < fit.score - _PRICE_OF_A_VARIANCE:
                 break

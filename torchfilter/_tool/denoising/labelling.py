@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .bursts import fading_runs, find_bursts, without_cycles
-from .dynamics import PACES, Dynamics, as_table
+from .dynamics import Dynamics, as_table
 from .model import Numbers
 from .series import Series
 from .switching import verdicts
@@ -35,12 +35,12 @@ def label(readings: Series, numbers: Numbers) -> Labels:
     """A filter sees an event's start sharply and its end late. So one runs each way, and their chances are pooled."""
     # So that the least doubt about a rest counts, it stands one rung below the lowest pace.
     rest = 1 / numbers.get("pace_ratio", 1.0)
-    roots = (Dynamics(as_table([numbers])).paces()[0].numpy() + rest) ** (1 / _ROOT)
+    roots = (Dynamics(*as_table([numbers])).paces()[0].numpy() + rest) ** (1 / _ROOT)
 
     def pooled(rows: slice, forwards: np.ndarray, backwards: np.ndarray) -> np.ndarray:
         count = rows.stop - rows.start
         both = np.stack([forwards[:count], backwards[:count][::-1]])
-        root, fault, jump = both[..., :PACES] @ roots, both[..., PACES].clip(1e-12, 1 - 1e-12), both[..., PACES + 1]
+        root, fault, jump = both[..., :-3] @ roots, both[..., -3].clip(1e-12, 1 - 1e-12), both[..., -2]
         trust = 1 / (1 + np.sqrt((fault / (1 - fault)).prod(0)))
         # Backwards, the step before a reading belongs to the reading before.
         earlier = np.arange(count) - ~readings[rows].track_starts()
@@ -53,7 +53,7 @@ def label(readings: Series, numbers: Numbers) -> Labels:
         found = verdicts([readings[rows][::way] for rows in spans for way in (1, -1)], numbers)
         return [pooled(*each) for each in zip(spans, found[::2], found[1::2])]
 
-    return Labels(*readings.in_stretches(work).T)
+    return Labels(*readings.in_stretches(work, len(Labels._fields)))
 
 
 def label_with_bursts(series: Series, numbers: Numbers, longest_burst: int) -> tuple[Series, Labels]:
@@ -67,6 +67,7 @@ def label_with_bursts(series: Series, numbers: Numbers, longest_burst: int) -> t
     kept = ~find_bursts(without_cycles(readings, labels.cycles, numbers), trusted, numbers, longest_burst)[0]
     if kept.all() and not events.any():
         return series, labels
+    del labels
     whole = np.isfinite(series.values)
     whole[whole] = kept
     return series.only(whole), label(replace(readings, suspect=~events)[kept], numbers)

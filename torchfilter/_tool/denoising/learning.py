@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from .bursts import find_bursts, without_cycles
-from .cleaning import smooth
 from .dynamics import PACES
 from .fitting import Fit, Fitter, best, usual
 from .labelling import label
@@ -59,6 +58,7 @@ def learn_column(series: Series, longest_burst: int, periods: Sequence[float] | 
             f"--period must be over twice the usual step, which is {units.time_step:.6g}; got {min(periods):g}"
         )
     readings = in_units(series, units, spread)[0].readings()
+    rejects = rejects and not _is_intermittent(readings)
     # Without a floor, readings that repeat would be taken to be free of noise.
     least_noise = max((units.resolution / units.scale) ** 2 / 12, 1e-3)
     base = {"spread": spread, "usual_rate": usual_rate} | usual(spread, *FAULTS, *JUMPS) | {"spike": 0.01}
@@ -74,9 +74,14 @@ def learn_column(series: Series, longest_burst: int, periods: Sequence[float] | 
 
     labels = label(fitter.readings, numbers)
     trend, trusted = without_cycles(fitter.readings, labels.cycles, numbers), labels.trust > 0.5
-    if count_cycles(numbers) == MOST_CYCLES:
-        numbers = _loosened(fitter.readings[trusted], numbers, longest_burst)
     return ColumnModel(units, numbers, find_bursts(trend, trusted, numbers, longest_burst)[1] * rejects)
+
+
+def _is_intermittent(readings: Series) -> bool:
+    """Whether it rests at its least value, and leaves that in brief runs, as rain does. Those are then the signal."""
+    is_away = readings.values > readings.values.min()
+    lengths = np.diff(runs_of(is_away))
+    return bool(is_away.mean() < 0.6 and (lengths > 1).sum() > 4 + len(lengths) / 5 > (lengths > 8).sum())
 
 
 def _sample(readings: Series, length: int) -> Series:
@@ -199,12 +204,3 @@ def _ripples(numbers: Numbers, least_noise: float) -> list[Numbers]:
             with_cycle(quieter, frequency=frequency, decay=decay, variance=sum(drives.values()) / decay, **drives)
         )
     return starts
-
-
-def _loosened(readings: Series, numbers: Numbers, longest_burst: int) -> Numbers:
-    """With a livelier level, if that fills in hidden readings better. The likelihood takes further cycles for noise."""
-    hidden = np.arange(len(readings)) % 3 == 1
-    levels = [numbers.get("level", 0.0) + share * numbers["noise"] for share in (0.03, 0.1, 0.3)]
-    options = [numbers, *(numbers | {"level": level} for level in levels)]
-    errors = [(smooth(readings.only(~hidden), x, longest_burst)[0] - readings.values)[hidden] for x in options]
-    return options[int(np.nanmean(np.square(errors), -1).argmin())]

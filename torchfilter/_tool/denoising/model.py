@@ -35,6 +35,14 @@ def count_cycles(numbers: dict[str, Any]) -> int:
     return sum(name.startswith("frequency_") for name in numbers)
 
 
+def wandering(numbers: Numbers) -> list[str]:
+    return [name for name in TREND if name in numbers or f"paced_{name}" in numbers]
+
+
+def trend_order(numbers: Numbers) -> int:
+    return max((TREND.index(name) + 1 for name in wandering(numbers)), default=1)
+
+
 def lasting_cycles(numbers: Numbers) -> list[float]:
     """Their frequencies. What dies away within a few turns is a ripple, which nobody would call a cycle."""
     cycles = [(numbers[f"frequency_{k}"], numbers[f"decay_{k}"]) for k in range(count_cycles(numbers))]
@@ -80,11 +88,10 @@ class ColumnModel:
     def describe(self) -> str:
         numbers = self.numbers
         periods = [f"{math.tau / frequency * self.units.time_step:.6g}" for frequency in lasting_cycles(numbers)]
-        wandering = " and ".join(name for name in TREND if {name, f"paced_{name}"} & set(numbers))
         parts = {
             f"noise {math.sqrt(numbers['noise']) * self.units.scale:.3g}"
             + " or more" * ("paced_noise" in numbers): True,
-            f"a wandering {wandering}": wandering,
+            f"a wandering {' and '.join(wandering(numbers))}": wandering(numbers),
             "a changing pace": is_paced(numbers),
             "a ripple": count_cycles(numbers) > len(periods),
             f"cycles of period {', '.join(periods)}": periods,

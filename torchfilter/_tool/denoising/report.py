@@ -17,7 +17,7 @@ def what_was_removed(recording: Recording, part: Part, added: dict[str, np.ndarr
     """In words, and whether it is much."""
     seen = np.isfinite(weight := added[f"{part.column}_weight"][part.rows])
     rejected, rows = weight[seen] < OUTLIER_WEIGHT, part.rows[seen]
-    text = f"{rejected.sum()} outliers in {len(rows)} readings"
+    text = f"{rejected.sum()} outlier{'s' * int(rejected.sum() != 1)} in {len(rows)} readings"
     if not rejected.any():
         return text, False
     # A sound place between the tracks ends a run there.

@@ -1,14 +1,13 @@
 """A column's tracks, laid end to end, and what cleaning makes of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-# The readings of a stretch, those on either side that it also draws on, and the stretches in one batch.
-_STRETCH, _MARGIN, _BATCH = 5000, 750, 8
+# The readings of a stretch, and those on either side that it also draws on.
+_STRETCH, _MARGIN = 5000, 750
 # A trend is not carried across more usual steps than this, over which its covariance would lose every digit.
 _LONGEST_GAP = 500
 
@@ -60,22 +59,24 @@ class Series:
     def first_levels(self, starts: np.ndarray, causal: bool) -> np.ndarray:
         """At the first row and the others that `starts` marks, the level of the next readings; elsewhere NaN."""
         seen, levels = np.isfinite(self.values), np.full(len(self), np.nan)
-        parts = np.cumsum(starts)[seen] - 1
-        is_early = np.arange(len(parts)) - parts.searchsorted(parts) < (1 if causal else 7)
-        medians = pd.Series(self.values[seen][is_early]).groupby(parts[is_early]).median()
-        levels[starts] = medians.reindex(range(starts.sum()), fill_value=0.0)
+        firsts, readings = (np.cumsum(seen) - seen)[starts, None], np.append(self.values[seen], 0.0)
+        early = firsts + np.arange(1 if causal else 7)
+        beyond = early >= np.r_[firsts[1:], [[seen.sum()]]]
+        levels[starts] = np.ma.median(np.ma.array(readings.take(early, mode="clip"), mask=beyond), 1).filled(0.0)
         return levels
 
-    def in_stretches(self, work: Callable[[list[slice]], Sequence[np.ndarray]]) -> np.ndarray:
-        """Joins `work`'s `[rows, ...]` results for overlapping stretches, which run side by side in bounded memory."""
+    def in_stretches(
+        self, work: Callable[[list[slice]], Iterable[np.ndarray]], width: int, batch: int = 8
+    ) -> np.ndarray:
+        """`[width, rows]`, from `work`'s `[rows, width]` for overlapping stretches, a `batch` of them at a time."""
         edges = np.concatenate([[0], np.flatnonzero(np.isfinite(self.values))[1:], [len(self)]])
         firsts = np.arange(0, len(edges) - 1, _STRETCH)[:, None]
         spans = edges[(firsts + np.array([-_MARGIN, 0, _STRETCH, _STRETCH + _MARGIN])).clip(0, len(edges) - 1)].tolist()
-        parts = []
-        for batch in (spans[first : first + _BATCH] for first in range(0, len(spans), _BATCH)):
-            results = work([slice(start, stop) for start, _, _, stop in batch])
-            parts += [own[first - start : last - start] for (start, first, last, _), own in zip(batch, results)]
-        return np.concatenate(parts)
+        joined = np.empty((width, len(self)))
+        for some in (spans[first : first + batch] for first in range(0, len(spans), batch)):
+            for (start, first, last, _), own in zip(some, work([slice(start, stop) for start, _, _, stop in some])):
+                joined[:, first:last] = own[first - start : last - start].T
+        return joined
 
 
 @dataclass(eq=False)

@@ -18,7 +18,7 @@ from ..._engine.driver import scan
 from ..._engine.products import dot, outer, symmetrize
 from ..._engine.recurrence import Description, Input, Layout, Recurrence
 from ..._maths.linalg import joseph, zero_unless
-from .dynamics import PACES, Dynamics, as_table
+from .dynamics import Dynamics, Shape, as_table
 from .model import Numbers
 from .series import Series
 
@@ -75,9 +75,10 @@ class _Chains:
         up, down, leap, spike, failure, recovery = (
             model[name][:, None] for name in ("up", "down", "leap", "spike", "failure", "recovery")
         )
-        up, down = pad(up.expand(-1, PACES - 1), (0, 1)), pad(down.expand(-1, PACES - 1), (1, 0))
+        paces = model.shape.paces
+        up, down = pad(up.expand(-1, paces - 1), (0, 1)), pad(down.expand(-1, paces - 1), (1, 0))
         self.stay = 1 / (1 + up + down + leap)
-        self.up, self.down, self.leap = up * self.stay, down * self.stay, leap * self.stay / PACES
+        self.up, self.down, self.leap = up * self.stay, down * self.stay, leap * self.stay / paces
         self.sound = 1 / (1 + spike + failure)
         self.spike, self.failure, self.recovery = spike * self.sound, failure * self.sound, recovery / (1 + recovery)
         # The faults of a sensor that has no failures never come in a row.
@@ -108,19 +109,19 @@ def _either(condition: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
 class _Forwards(Recurrence):
     Carry, Results, dtype = _Beliefs, _Outputs, torch.float64
 
-    def __init__(self, wanted: str) -> None:
-        self.wanted = wanted
+    def __init__(self, shape: Shape, wanted: str) -> None:
+        self.shape, self.wanted = shape, wanted
 
     def describe(self) -> Description:
-        return Description(("denoise", self.wanted), [])
+        return Description(("denoise", *self.shape, self.wanted), [])
 
     def prepare(self, inputs: _Inputs, batch: int) -> tuple[Any, Any]:
-        mean = inputs.table.new_zeros(batch, 2, PACES, len(Dynamics(inputs.table).readout))
+        mean = inputs.table.new_zeros(batch, 2, self.shape.paces, self.shape.trend + 2 * self.shape.cycles)
         zeros = mean[:, 0, :, 0]
-        return _Beliefs(mean, torch.diag_embed(mean), zeros.new_ones(batch, 3, PACES), zeros, zeros), inputs
+        return _Beliefs(mean, torch.diag_embed(mean), zeros.new_ones(batch, 3, self.shape.paces), zeros, zeros), inputs
 
     def step(self, carry: _Beliefs, inputs: _Inputs) -> tuple[Any, Any]:
-        rows, model = inputs.rows, Dynamics(inputs.table)
+        rows, model = inputs.rows, Dynamics(inputs.table, self.shape)
         prior, chains, seen = self.predicted(carry, rows, model), _Chains(model), rows.value == rows.value
         noise = model["noise"][:, None] + model.paces() * model["paced_noise"][:, None]
         value = torch.where(seen, rows.value, 0.0)[:, None, None]
@@ -154,7 +155,9 @@ class _Forwards(Recurrence):
             outputs["cycles"] = (parts[:, 0] * was_sound + parts[:, 1] * (was_spike + was_failing)).sum(-1, True)
 
         # The pace moves on after a sound reading, and at no other time.
-        moved, using = self.mixed(chances[:, 0] + _TINY, *using, chains)
+        moved = chances[:, 0] + _TINY
+        if self.shape.paces > 1:
+            moved, using = self.mixed(moved, *using, chains)
         chances = torch.cat([moved[:, None], chances[:, 1:]], 1)
         after = *(torch.stack(each, 1) for each in zip(using, ignoring)), chances, jumped, square
         return _Beliefs(*(_either(seen, *each) for each in zip(after, prior))), _Outputs(**outputs)
@@ -173,7 +176,7 @@ class _Forwards(Recurrence):
         first = model.first_covariance() * ~kept[..., None]
         mean = torch.where(kept[:, None, None], mean, pad(rows.restart[:, None, None, None], (0, kept.shape[1] - 1)))
         covariance = symmetrize(zero_unless(covariance, kept[:, None, None], first[:, None, None]))
-        afresh = motion.new_tensor([[1 / PACES], [0], [0]]), *motion.new_zeros(2)
+        afresh = motion.new_tensor([[1 / model.shape.paces], [0], [0]]), *motion.new_zeros(2)
         return _Beliefs(mean, covariance, *(_either(restarts, *each) for each in zip(afresh, carry[2:])))
 
     @staticmethod
@@ -212,7 +215,7 @@ class _Forwards(Recurrence):
         """Each pace's chance and belief, from its own, its neighbours' and the pool of all."""
         leaps = chances * chains.leap
         weights = [chances * chains.stay, (chances * chains.up).roll(1, 1), (chances * chains.down).roll(-1, 1)]
-        weights.append(leaps.sum(1, keepdim=True).expand(-1, PACES))
+        weights.append(leaps.sum(1, keepdim=True).expand_as(leaps))
         pool = _merged(leaps.unbind(1), mean.unbind(1), covariance.unbind(1))
         sources = [[x, x.roll(1, 1), x.roll(-1, 1), pooled[:, None]] for x, pooled in zip((mean, covariance), pool)]
         return torch.stack(weights).sum(0), _merged(weights, *sources)
@@ -243,14 +246,18 @@ class _Backwards(Recurrence):
 
     Carry, Results, dtype, reverse = _Later, _Outputs, torch.float64, True
 
+    def __init__(self, shape: Shape) -> None:
+        self.shape = shape
+
     def describe(self) -> Description:
-        return Description("denoise backwards", [])
+        return Description(("denoise backwards", *self.shape), [])
 
     def prepare(self, inputs: _Inputs, batch: int) -> tuple[Any, Any]:
-        return _Later(inputs.table.new_ones(batch, 3, PACES)), inputs
+        return _Later(inputs.table.new_ones(batch, 3, self.shape.paces)), inputs
 
     def step(self, carry: _Later, inputs: _Inputs) -> tuple[Any, Any]:
-        chains, (chances, sound, jump, fault) = _Chains(Dynamics(inputs.table)), inputs.record.split([3, 2, 2, 2], 1)
+        chains = _Chains(Dynamics(inputs.table, self.shape))
+        chances, sound, jump, fault = inputs.record.split([3, 2, 2, 2], 1)
         moved, if_spike, if_failing = carry.likelihood.unbind(1)
         if_sound = chains.stay * moved + chains.up * moved.roll(-1, 1) + chains.down * moved.roll(1, 1)
         if_sound = if_sound + chains.leap * moved.sum(1, keepdim=True)
@@ -269,37 +276,36 @@ class _Backwards(Recurrence):
         return _Later(_either(is_first, likelihood.new_ones(()), likelihood)), _Outputs(verdict=verdict)
 
 
-def _inputs(stretches: Sequence[Series], models: Sequence[Numbers], causal: bool = False) -> tuple[_Inputs, Layout]:
-    """Either list may have one entry, which then serves the whole batch."""
-    steps, table = max(map(len, stretches)), as_table(models)
+def _run(wanted: str, stretches: Sequence[Series], models: Sequence[Numbers]) -> _Outputs:
+    """One stretch, or one model, serves the whole batch."""
+    steps, (table, shape) = max(map(len, stretches)), as_table(models)
     columns = np.full((len(_Rows._fields), len(stretches), steps), np.reshape([np.nan, 0, np.nan, 1], (-1, 1, 1)))
     for own, series in zip(columns.swapaxes(0, 1), stretches):
         restarts = series.track_starts() | ((series.long_gaps() > 0) & np.isfinite(series.values))
-        own[:, : len(series)] = (
-            series.values,
-            series.time_steps(),
-            series.first_levels(restarts, causal),
-            series.suspect,
-        )
+        levels = series.first_levels(restarts, causal=wanted == "estimate")
+        own[:, : len(series)] = series.values, series.time_steps(), levels, series.suspect
     rows = _Rows(*(Input(torch.from_numpy(column), (), len(stretches), timed=True) for column in columns))
-    return _Inputs(rows, Input(table, (table.shape[1],), len(models))), Layout(max(len(stretches), len(models)), steps)
+    inputs = _Inputs(rows, Input(table, (table.shape[1],), len(models)))
+    layout = Layout(max(len(stretches), len(models)), steps)
+    outputs: _Outputs = scan(_Forwards(shape, wanted), inputs, layout, "auto").results
+    if wanted != "record":
+        return outputs
+    inputs = inputs._replace(record=layout.as_input(outputs.record, timed=True))
+    return outputs._replace(verdict=scan(_Backwards(shape), inputs, layout, "auto").results.verdict)
 
 
 def log_likelihoods(readings: Series, models: Sequence[Numbers]) -> np.ndarray:
     """`[models, readings]`: of each reading, given those before it."""
-    outcome = scan(_Forwards("log_likelihood"), *_inputs([readings], models), "auto")
-    return np.asarray(outcome.results.log_likelihood)
+    return np.asarray(_run("log_likelihood", [readings], models).log_likelihood)
 
 
 def filtered(stretches: Sequence[Series], numbers: Numbers) -> np.ndarray:
     """`[stretches, rows, 4]`: the causal estimate, its variance, the trust in the reading, and the cycles."""
-    results = scan(_Forwards("estimate"), *_inputs(stretches, [numbers], causal=True), "auto").results
-    return np.concatenate([results.estimate, results.cycles], -1)
+    outputs = _run("estimate", stretches, [numbers])
+    return np.concatenate([outputs.estimate, outputs.cycles], -1)
 
 
 def verdicts(stretches: Sequence[Series], numbers: Numbers) -> np.ndarray:
-    """`[stretches, readings, PACES + 3]`: the chance of each pace, of a fault and of a jump; and the cycles."""
-    inputs, layout = _inputs(stretches, [numbers])
-    forwards = scan(_Forwards("record"), inputs, layout, "auto").results
-    inputs = inputs._replace(record=layout.as_input(forwards.record, timed=True))
-    return np.concatenate([scan(_Backwards(), inputs, layout, "auto").results.verdict, forwards.cycles], -1)
+    """`[stretches, readings, paces + 3]`: the chance of each pace, of a fault and of a jump; and the cycles."""
+    outputs = _run("record", stretches, [numbers])
+    return np.concatenate([outputs.verdict, outputs.cycles], -1)
