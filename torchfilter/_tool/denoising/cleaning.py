@@ -27,7 +27,7 @@ def clean_column(series: Series, model: ColumnModel, causal: bool, longest_burst
     if causal:
         level, variance, trust = _filter(scaled, model.numbers, min(model.patience, longest_burst))
     else:
-        level, variance, trust = _smooth(scaled, model.numbers, longest_burst)
+        level, variance, trust = smooth(scaled, model.numbers, longest_burst)
     # Readings that keep one rounded value say little about where within half a step the signal lies.
     std = np.hypot(np.sqrt(variance.clip(0)) * model.units.scale, model.units.resolution / 4)
     weight = np.where(np.isfinite(series.values), trust * np.isfinite(scaled.values), np.nan)
@@ -44,7 +44,7 @@ def _filter(series: Series, numbers: Numbers, patience: int) -> tuple[np.ndarray
     return level - offsets, variance + offsets**2 / 4, trust * (offsets == 0)
 
 
-def _smooth(series: Series, numbers: Numbers, longest_burst: int) -> tuple[np.ndarray, ...]:
+def smooth(series: Series, numbers: Numbers, longest_burst: int) -> tuple[np.ndarray, ...]:
     """For each row of a series in the model's units: the signal, its variance, and the trust in the reading."""
     *columns, trust = _conditions(series, numbers, longest_burst)
     # With cycles the matrices are large, and would fill the memory.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .bursts import find_bursts, without_cycles
+from .cleaning import smooth
 from .dynamics import PACES
 from .fitting import Fit, Fitter, best, usual
 from .labelling import label
@@ -69,11 +70,13 @@ def learn_column(series: Series, longest_burst: int, periods: Sequence[float] | 
     fitter = Fitter(_sample(readings, _STRETCH_FOR_CYCLES), spread, least_noise, fixed)
     (fit,) = fitter.scored([numbers])
     if periods is None or given:
-        fit = _with_cycles(fitter, fit, given)
+        fit = _with_cycles(fitter, fitter.pruned(fit), given)
     numbers = fitter.pruned(fit).numbers
 
     labels = label(fitter.readings, numbers)
     trend, trusted = without_cycles(fitter.readings, labels.cycles, numbers), labels.trust > 0.5
+    if count_cycles(numbers) == MOST_CYCLES:
+        numbers = _loosened(fitter.readings[trusted], numbers, longest_burst)
     return ColumnModel(units, numbers, find_bursts(trend, trusted, numbers, longest_burst)[1] * rejects)
 
 
@@ -159,7 +162,8 @@ def _with_cycles(fitter: Fitter, fit: Fit, given: tuple[float, ...]) -> Fit:
         richer = fitter.climbed(fitter.best_of_each(groups), bar, held)
         if richer.score < bar:
             break
-        fit, frequency = richer, richer.numbers[f"frequency_{count}"]
+        # What the cycle has made needless would only slow the search.
+        fit, frequency = fitter.pruned(richer), richer.numbers[f"frequency_{count}"]
         candidates = [cycle for cycle in candidates if abs(frequency * cycle[0] / math.tau - 1) > 0.05]
     # A trend that was stiffened out of sight has no slope to climb back by.
     rest, noise = without(fit.numbers, *TREND), fit.numbers["noise"]
@@ -204,3 +208,12 @@ def _ripples(numbers: Numbers, least_noise: float) -> list[Numbers]:
             with_cycle(quieter, frequency=frequency, decay=decay, variance=sum(drives.values()) / decay, **drives)
         )
     return starts
+
+
+def _loosened(readings: Series, numbers: Numbers, longest_burst: int) -> Numbers:
+    """With a livelier level, if that fills in hidden readings better. The likelihood takes further cycles for noise."""
+    hidden = np.arange(len(readings)) % 3 == 1
+    levels = [numbers.get("level", 0.0) + share * numbers["noise"] for share in (0.03, 0.1, 0.3)]
+    options = [numbers, *(numbers | {"level": level} for level in levels)]
+    errors = [(smooth(readings.only(~hidden), x, longest_burst)[0] - readings.values)[hidden] for x in options]
+    return options[int(np.nanmean(np.square(errors), -1).argmin())]
