@@ -12,12 +12,12 @@ from .._arrays import as_tensor
 _TIME = "(time)"
 
 
-def listed(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0 else [value]
 
 
 def names_of(value: Any) -> list[str]:
-    return [] if value is None else [*map(str, listed(value))]
+    return [] if value is None else [*map(str, as_list(value))]
 
 
 def as_frame(data: Any) -> Any:
@@ -35,8 +35,8 @@ def with_time(frame: Any, time: Any, use_index: bool) -> tuple[Any, list[str]]:
     """The frame with any times that are not yet a column, and the names of the time's columns."""
     if (
         time is not None
-        and all(isinstance(x, str | int) and x in frame.columns for x in listed(time))
-        and len(listed(time)) < 8
+        and all(isinstance(x, str | int) and x in frame.columns for x in as_list(time))
+        and len(as_list(time)) < 8
     ):
         return frame, names_of(time)
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index

@@ -100,10 +100,6 @@ def _read(
 ) -> Recording:
     chosen, timing = [table.find(name) for name in columns or ()], [table.find(name) for name in time]
     grouping = None if group is None else table.find(group)
-    naming = [table.find(name) for name in options.series or ()]
-    finds_series = may_guess and options.series is None
-    candidates = naming_candidates(table, [*chosen, *timing, grouping]) if finds_series else []
-    grouped = [] if grouping is None else [grouping]
     grouped = [] if grouping is None else [grouping]
     naming = [table.find(name) for name in options.series or ()]
     candidates = naming_candidates(table, [*chosen, *timing, *grouped]) if may_guess and options.series is None else []

@@ -60,7 +60,7 @@ def denoise(
     import pandas as pd
 
     from ..._files import ReadOptions, read_frame
-    from ..._files.frames import as_frame, like, listed, names_of, with_time
+    from ..._files.frames import as_frame, as_list, like, names_of, with_time
     from ..paths import check_paths
     from .job import Job
 
@@ -68,7 +68,7 @@ def denoise(
     labels = [str(label) for label in frame.columns]
     source, timing = with_time(frame, None if no_time else time, use_index=not no_time)
     periods = (
-        None if period is None else [x.total_seconds() if hasattr(x, "total_seconds") else x for x in listed(period)]
+        None if period is None else [x.total_seconds() if hasattr(x, "total_seconds") else x for x in as_list(period)]
     )
     model, plot, save_model = (None if path is None else Path(path) for path in (model, plot, save_model))
     check_paths({"--model": model}, {"--plot": plot, "--save-model": save_model})
