@@ -42,6 +42,8 @@ EVENTS = {
     "one run of a heater": 5.0 * (ROWS // 40 == 9),
     "appliances on a drifting load": np.sin(ROWS / 200)
     + (ROWS % 100 // 15 == 3) * np.repeat([2, 9, 4, 20, 3, 12, 30, 6, 2.5], 100),
+    "a steep burn on a drift": np.sin(ROWS / 90) + np.interp(ROWS, [500, 503, 550, 553], [0, 8, 7, 0]),
+    "a beep on a drift": np.sin(ROWS / 90) + 5 * np.cos(2.0 * ROWS) * (ROWS // 30 == 14),
     "a quake": 9 * np.cos(2.3 * ROWS) * np.exp(-abs(ROWS - 300) / 25) * (ROWS >= 300),
 }
 
@@ -79,6 +81,33 @@ def test_showers_are_the_signal(wet_share):
     rain = is_wet * random.exponential(5, len(ROWS)).round(1)
     estimate, _, weight = cleaned(rain)
     assert (weight > 0.3).all() and rms(estimate - rain) < 0.1 * rain.std()
+
+
+def test_coarse_readings_that_flicker_still_lose_their_spikes():
+    spikes = ROWS % 97 == 50
+    estimate, _, weight = cleaned(np.where(spikes, 85, np.round(20.3 + noise(0.3)).clip(20)))
+    assert (weight[spikes] < 0.3).all() and abs(estimate - 20.3).max() < 0.2
+
+
+@pytest.mark.filterwarnings("ignore:.*outliers in")
+def test_garbage_is_removed_though_no_lone_spike_betrays_the_sensor():
+    truth = 22 + np.sin(ROWS / 90)
+    assert abs(cleaned(truth + noise(np.where(ROWS // 30 == 14, 500, 0.05)))[0] - truth).max() < 0.1
+
+
+def test_a_peak_is_no_overload_code_however_tall():
+    truth = 1e9 * np.exp(-0.5 * ((np.arange(6000) - 3000.3) / 2) ** 2)
+    readings = truth + np.random.default_rng(0).normal(size=len(truth))
+    readings[700:705] = 3e8
+    assert abs(cleaned(readings)[0] - truth).max() < 5
+
+
+@pytest.mark.parametrize("constant", [0.0, 5.0])
+def test_the_model_of_a_constant_is_not_forced_on_a_signal(constant, tmp_path):
+    cleaned(constant + 0 * ROWS, save_model=tmp_path / "model.json")
+    with pytest.warns(RuntimeWarning, match="learned on a constant"):
+        estimate = cleaned(np.sin(ROWS / 50) + noise(0.1), model=tmp_path / "model.json", period=None)[0]
+    assert rms(estimate - np.sin(ROWS / 50)) < 0.03
 
 
 def test_a_rough_signals_plateau_is_no_burst():

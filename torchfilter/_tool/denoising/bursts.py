@@ -35,6 +35,20 @@ def fading_runs(readings: Series, trusted: np.ndarray) -> np.ndarray:
     return marked
 
 
+def signs_of_failure(readings: Series, trusted: np.ndarray) -> float:
+    """Counted in lone spikes. A run of faults may be an event and counts against, unless it is garbage."""
+    runs = [readings.values[first:end] - readings.values[first - 1] for first, end in runs_of(~trusted).tolist()]
+    return sum(1 if len(run) == 1 else len(run) / 2 if _is_garbage(run) else -1 for run in runs)
+
+
+def _is_garbage(run: np.ndarray) -> bool:
+    """Whether it is as wild at its ends as within, and no curve or oscillation predicts it from its neighbours."""
+    if len(run) < _LONG_RUN or min(np.abs(run[:2]).max(), np.abs(run[-2:]).max()) < 0.3 * np.abs(run).mean():
+        return False
+    inner, neighbours = run[1:-1], run[:-2] + run[2:]
+    return bool((neighbours @ neighbours - 0.5 * inner @ inner) * (inner @ inner) > (neighbours @ inner) ** 2)
+
+
 def without_cycles(readings: Series, cycles: np.ndarray, numbers: Numbers) -> Series:
     """A quick cycle's own changes would hide a step."""
     is_quick = max(lasting_cycles(numbers), default=0.0) > 1 / _LONG_RUN
@@ -50,13 +64,16 @@ def _sudden_steps(readings: Series, trusted: np.ndarray, noise: float, causal: b
     # Rejected readings in between show that the step came at once; a gap does not.
     unseen = (spans / np.diff(places, prepend=-1)).clip(1)
     surprises, is_sudden = np.abs(sizes) / np.sqrt(unseen), np.zeros(len(kept), bool)
+    # Changes in a row that go one way are a ramp.
+    is_ramp = np.fmax(np.roll(sizes, 1) * sizes, np.roll(sizes, -1) * sizes) > 0.2 * sizes**2
+    can_be_sudden = (unseen <= _LONGEST_STEP) & (causal | ~is_ramp)
     # A second look finds the steps that the first found others beside.
     for _ in range(2):
         others, beside = np.where(is_sudden, np.nan, surprises), np.sqrt(2 * max(noise, 1))
         for way in (1,) if causal else (1, -1):
             beside = np.fmax(beside, pd.Series(others[::way]).shift(1).rolling(3, 1).median().to_numpy()[::way])
         # With one side to go by, more is asked.
-        is_sudden = (surprises > _SUDDEN * (1 + causal) * beside) & (unseen <= _LONGEST_STEP)
+        is_sudden = (surprises > _SUDDEN * (1 + causal) * beside) & can_be_sudden
     return places[is_sudden], sizes[is_sudden]
 
 
@@ -79,7 +96,8 @@ def find_bursts(readings: Series, trusted: np.ndarray, numbers: Numbers, longest
                 # A lone reading is the filter's to judge.
                 is_run = places[last] > places[first] + 1 or not trusted[places[first] - 1]
                 stands_out = abs(sizes[last]) > _SUDDEN * _bridging_error(level, places[first], places[last])
-                pulses += [(first, last)] * bool(is_run and stands_out)
+                if is_run and stands_out:
+                    pulses.append((first, last))
                 first = last
                 break
         else:
@@ -94,7 +112,7 @@ def find_bursts(readings: Series, trusted: np.ndarray, numbers: Numbers, longest
     if "failure" in numbers:
         # So is a track's first or last level, if it is too brief to be one.
         starts, stops = readings.track_limits(places)
-        edges = np.r_[np.c_[starts, places], np.c_[places, stops]]
+        edges = np.r_[np.c_[starts, places], np.c_[places, stops]][np.tile(stops - starts > _LONG_RUN, 2)]
         rejected = np.r_[bursts, edges[np.diff(edges)[:, 0] <= _SHORTEST_LEVEL]]
     return _within(rejected, len(readings)), _best_patience(np.diff(bursts)[:, 0], heights, sizes[lasting])
 

@@ -17,6 +17,7 @@ from .cleaning import clean_column
 from .learning import LEAST_READINGS, check_learnable, learn_column
 from .model import MOST_CYCLES, ColumnModel, trusting
 from .report import plot_cleaned, what_was_removed
+from .scales import is_out_of_range
 from .series import Cleaned, Part, Series
 from .storing import Models, load_models, save_models
 
@@ -105,13 +106,18 @@ class Job:
         estimate, *rest = clean_column(straight, applied, self.causal, self.longest_burst)
         return model, Cleaned(angles.wrapped_like(estimate, series.values, turn) if turn else estimate, *rest)
 
-    def _saved_model(self, part: Part) -> ColumnModel:
+    def _saved_model(self, part: Part) -> ColumnModel | None:
         by_plain_name = {plain_name(column): own for column, own in self.saved.items()}
         own = self.saved.get(part.column) or by_plain_name.get(plain_name(part.column), {})
         if (model := own.get(part.name) or own.get("")) is None:
             known = ", ".join(map(repr, own or self.saved))
             raise ValueError(f"{self.model} has no model for '{part}'; it has {known}")
-        steps, learned = part.series.readings().time_steps(), model.units.time_step
+        readings = part.series.readings()
+        if len(readings) >= LEAST_READINGS and is_out_of_range(readings, model.units, model.numbers["spread"]):
+            self.warn(f"the model of '{part}' was learned on a constant, or in other units; a new one is learned")
+            check_learnable(str(part), readings)
+            return None
+        steps, learned = readings.time_steps(), model.units.time_step
         if steps.any() and not 1 / _OTHER_STEP < (step := np.median(steps[steps > 0])) / learned < _OTHER_STEP:
             self.warn(
                 f"the model of '{part}' was learned at steps of {learned:.6g}, and these are {step:.6g}; "

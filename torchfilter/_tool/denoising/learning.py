@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from .bursts import find_bursts, without_cycles
+from .bursts import find_bursts, signs_of_failure, without_cycles
 from .cleaning import smooth
 from .dynamics import PACES
 from .fitting import Fit, Fitter, best, usual
@@ -77,14 +77,19 @@ def learn_column(series: Series, longest_burst: int, periods: Sequence[float] | 
     trend, trusted = without_cycles(fitter.readings, labels.cycles, numbers), labels.trust > 0.5
     if count_cycles(numbers) == MOST_CYCLES:
         numbers = _loosened(fitter.readings[trusted], numbers, longest_burst)
-    return ColumnModel(units, numbers, find_bursts(trend, trusted, numbers, longest_burst)[1] * rejects)
+    return ColumnModel(units, numbers, find_bursts(trend, trusted, numbers, longest_burst)[1] if rejects else 0)
 
 
 def _is_intermittent(readings: Series) -> bool:
-    """Whether it rests at its least value, and leaves that in brief runs, as rain does. Those are then the signal."""
-    is_away = readings.values > readings.values.min()
-    lengths = np.diff(runs_of(is_away))
-    return bool(is_away.mean() < 0.6 and (lengths > 1).sum() > 4 + len(lengths) / 5 > (lengths > 8).sum())
+    """Whether it rests at its least value, and leaves that in brief runs of many heights, as rain does."""
+    heights = readings.values - readings.values.min()
+    lengths = np.diff(runs_of(heights > 0))[:, 0]
+    many = 4 + len(lengths) / 5
+    if np.mean(heights > 0) > 0.6 or (lengths > 1).sum() <= many or (lengths > 8).sum() >= many:
+        return False
+    # Coarse readings that flicker, and counts, leave it by a step or two.
+    low, high = np.quantile(heights[heights > 0][np.repeat(lengths > 1, lengths)], [0.25, 0.9])
+    return bool(high > 2.5 * low)
 
 
 def _sample(readings: Series, length: int) -> Series:
@@ -133,13 +138,13 @@ def _fit_trend(fitter: Fitter, base: Numbers, rejects: bool) -> Fit:
     fit = best([plain, fitter.climbed(starts, plain.score)])
 
     # Failures can explain away any event. So a sensor that shows no lone spikes is held not to have them, if it can be.
-    lengths = np.diff(runs_of(label(fitter.readings, fit.numbers).trust < 0.5))
-    bar = fit.score - _PRICE_OF_FAILURES + _WORTH_OF_A_SPIKE * ((lengths == 1).sum() - (lengths > 1).sum())
+    trusted = label(fitter.readings, fit.numbers).trust > 0.5
+    bar = fit.score - _PRICE_OF_FAILURES + _WORTH_OF_A_SPIKE * signs_of_failure(fitter.readings, trusted)
     if bar >= fit.score:
         # A high pace can take a failure for itself, and then neither has a slope to climb by.
         tamer = fit.numbers | {"top_ratio": 2.5, "failure": 1e-3}
         return fitter.climbed([fit, *fitter.scored([tamer])]) if is_paced(fit.numbers) else fit
-    groups = [[fit.numbers], *(paced if (lengths > 1).any() else ())]
+    groups = [[fit.numbers], *(paced if (np.diff(runs_of(~trusted)) > 1).any() else ())]
     groups = [[without(x, "failure", "recovery") | {"spike": 3e-4} for x in group] for group in groups]
     reliable = fitter.climbed(fitter.best_of_each(groups), bar)
     return reliable if reliable.score > bar else fit

@@ -62,7 +62,7 @@ def is_paced(numbers: Numbers) -> bool:
 
 
 def trusting(numbers: Numbers) -> Numbers:
-    """With a sensor that never fails: what would have been a fault is the signal."""
+    """With a sensor that never fails: what would have been a fault is the signal. A paced noise would swallow it."""
     faults = numbers.get("spike", 0.0) + numbers.get("failure", 0.0)
     return without(numbers, *FAULTS, "paced_noise") | {"jump": numbers["jump"] + faults}
 

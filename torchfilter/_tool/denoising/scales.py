@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .model import Units
-from .series import Series
+from .series import Series, runs_of
 
 _MAD_TO_DEVIATION = 1.4826
 # A reading this many times the signal's range away is an instrument's overload code, which would take every digit.
@@ -59,10 +59,21 @@ def _origins(series: Series) -> np.ndarray:
     return pd.Series(series.values).groupby(series.track).transform("median").to_numpy()
 
 
+def is_out_of_range(readings: Series, units: Units, spread: float) -> bool:
+    """Whether a model in these units would take the signal itself for overload codes, as one of a constant would."""
+    own_units, own_spread, _ = measure(readings)
+    return own_units.scale * own_spread > _ABSURD / 10 * units.scale * spread
+
+
 def in_units(series: Series, units: Units, spread: float) -> tuple[Series, np.ndarray]:
     """The series, measured from each track's median, without absurd readings; and each row's origin."""
     origins = _origins(series)
     with np.errstate(over="ignore"):
         values = (series.values - origins) / units.scale
-    values[np.abs(values) > _ABSURD * (spread + 30)] = np.nan
+    sizes = np.abs(values) / (spread + 30)
+    for first, end in runs_of(sizes > _ABSURD).tolist():
+        # A peak that tall has flanks, whereas a code is cut off from the signal.
+        flanks = sizes[max(first - 1, 0) : end + 1][[0, -1]]
+        if not ((flanks > 10).all() and sizes[first:end].max() < _ABSURD**2):
+            values[first:end] = np.nan
     return replace(series, values=values, times=series.times / units.time_step), origins
