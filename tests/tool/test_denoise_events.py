@@ -164,6 +164,11 @@ def test_real_events_are_kept(data, name):
     assert np.ptp(table.value_estimate) > 0.95 * np.ptp(table.value) and (table.value_weight > 0.3).all()
 
 
+def test_a_real_quake_is_no_garbage(data):
+    table = tf.denoise(pd.read_csv(data / "signals" / "seismogram_local_quake.csv"), "time", causal=True, period=0)
+    assert np.ptp(table.value_estimate) > 0.95 * np.ptp(table.value)
+
+
 @pytest.mark.filterwarnings("ignore:.*(outliers in|other units|for gaps)")
 @given(st.integers(0, 1000), st.booleans())
 def test_any_readings_get_finite_results_whatever_their_sign(seed, causal):

@@ -37,13 +37,20 @@ def fading_runs(readings: Series, trusted: np.ndarray) -> np.ndarray:
 
 def signs_of_failure(readings: Series, trusted: np.ndarray) -> float:
     """Counted in lone spikes. A run of faults may be an event and counts against, unless it is garbage."""
-    runs = [readings.values[first:end] - readings.values[first - 1] for first, end in runs_of(~trusted).tolist()]
-    return sum(1 if len(run) == 1 else len(run) / 2 if _is_garbage(run) else -1 for run in runs)
+    signs = 0.0
+    for first, end in runs_of(~trusted).tolist():
+        signs += 1 if end == first + 1 else (end - first) / 2 if _is_garbage(readings.values, first, end) else -1
+    return signs
 
 
-def _is_garbage(run: np.ndarray) -> bool:
-    """Whether it is as wild at its ends as within, and no curve or oscillation predicts it from its neighbours."""
-    if len(run) < _LONG_RUN or min(np.abs(run[:2]).max(), np.abs(run[-2:]).max()) < 0.3 * np.abs(run).mean():
+def _is_garbage(values: np.ndarray, first: int, end: int) -> bool:
+    """Whether it is wild right to its ends, calm beyond them, and no curve or oscillation predicts its readings."""
+    run, beyond = values[first:end], np.r_[values[:first][-_LONG_RUN:], values[end : end + _LONG_RUN]]
+    if min(len(run), len(beyond)) < _LONG_RUN:
+        return False
+    run = run - np.median(beyond)
+    size, ends = np.abs(run).mean(), min(np.abs(run[:2]).max(), np.abs(run[-2:]).max())
+    if ends < 0.3 * size or size < _SUDDEN * np.ptp(beyond):
         return False
     inner, neighbours = run[1:-1], run[:-2] + run[2:]
     return bool((neighbours @ neighbours - 0.5 * inner @ inner) * (inner @ inner) > (neighbours @ inner) ** 2)
@@ -64,8 +71,10 @@ def _sudden_steps(readings: Series, trusted: np.ndarray, noise: float, causal: b
     # Rejected readings in between show that the step came at once; a gap does not.
     unseen = (spans / np.diff(places, prepend=-1)).clip(1)
     surprises, is_sudden = np.abs(sizes) / np.sqrt(unseen), np.zeros(len(kept), bool)
-    # Changes in a row that go one way are a ramp.
-    is_ramp = np.fmax(np.roll(sizes, 1) * sizes, np.roll(sizes, -1) * sizes) > 0.2 * sizes**2
+    # Three changes in a row that go one way are a ramp; two may be a spike beside a step.
+    is_middle = np.minimum(np.roll(sizes, 1) * sizes, np.roll(sizes, -1) * sizes) > 0.2 * sizes**2
+    is_alike = [np.roll(is_middle, way) & (np.abs(np.roll(sizes, way)) > 0.2 * np.abs(sizes)) for way in (-1, 0, 1)]
+    is_ramp = np.any(is_alike, 0)
     can_be_sudden = (unseen <= _LONGEST_STEP) & (causal | ~is_ramp)
     # A second look finds the steps that the first found others beside.
     for _ in range(2):
