@@ -41,6 +41,7 @@ def test_every_experiment_is_listed():
     assert {path.parent.name if path.stem == "__main__" else path.stem for path in launched} == set(EXPERIMENTS)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_it_runs(name, tmp_path, request, monkeypatch, float32):
     pytest.importorskip("vqf", reason="the experiments need their extra")

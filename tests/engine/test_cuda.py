@@ -78,6 +78,7 @@ def driver(tmp_path, monkeypatch):
     assert not driver.contexts
 
 
+@pytest.mark.exhaustive
 @every_filter
 def test_the_source_is_right_on_the_host_and_compiles_for_gpus(make, driver, monkeypatch, record_property):
     observations, options = gappy(), {"controls": torch.randn(3, 6, 1), "lengths": [6, 2, 5]}

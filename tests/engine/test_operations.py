@@ -200,6 +200,7 @@ def test_a_float32_parameter_is_rounded_as_torch_rounds_it():
     close(*(evaluate(lambda x: x * (narrow / 3), torch.ones(2, 3), backend) for backend in ("fused", "torch")), 1e-15)
 
 
+@pytest.mark.exhaustive
 @settings(max_examples=10)
 @given(
     seed=st.integers(0, 2**16),

@@ -109,6 +109,7 @@ CASES = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.skipif(sys.platform != "linux", reason="the cases fork, and map memory that they never touch")
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_the_process_survives(case):

@@ -80,6 +80,7 @@ def test_a_batched_fused_backward_is_refused(make):
         torch.autograd.functional.jacobian(lambda y: layer(y).mean, gappy(), vectorize=True)
 
 
+@pytest.mark.exhaustive
 def test_compile_time_does_not_grow_with_length(make):
     layer, head, sizes = make(), torch.nn.Linear(2, 2), []
 
@@ -105,6 +106,7 @@ def test_compile_time_does_not_grow_with_length(make):
 needs_a_newer_torch = pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot trace the step whole")
 
 
+@pytest.mark.exhaustive
 @needs_a_newer_torch
 def test_a_whole_graph_takes_only_the_torch_back_ends_step(make):
     layer, observations = make(backend="torch").requires_grad_(False), gappy()
@@ -116,6 +118,7 @@ def test_a_whole_graph_takes_only_the_torch_back_ends_step(make):
         torch.compile(lambda y: layer(y).mean, fullgraph=True, backend="eager")(observations)
 
 
+@pytest.mark.exhaustive
 @needs_a_newer_torch
 def test_exporting_the_streaming_step(make):
     class Stream(torch.nn.Module):

@@ -62,7 +62,9 @@ MODELS = {
     ),
 }
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
-three_methods = pytest.mark.parametrize("method", ["linear", "extended", "unscented"])
+three_methods = pytest.mark.parametrize(
+    "method", ["linear", *(pytest.param(name, marks=pytest.mark.exhaustive) for name in ("extended", "unscented"))]
+)
 
 
 def build(method, model, dtype=torch.float64, **options):
@@ -273,6 +275,7 @@ def test_a_partly_unknown_start_is_the_limit_of_a_vague_one(rule):
         FILTERS["sphere"]()(y, initial=tf.Gaussian(torch.eye(3)[0], torch.diag(torch.full([3], torch.inf))))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("rule", RULES.values(), ids=RULES)
 @pytest.mark.parametrize("method", ["linear", "extended"])
 def test_many_independent_sensors_equal_their_dense_form(rule, method, cpu_backend):

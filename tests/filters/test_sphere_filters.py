@@ -40,6 +40,7 @@ def test_a_track_through_the_poles_is_as_accurate_as_any(backend, float32):
     assert max(errors) < 0.15 and max(errors) / min(errors) < 1.01
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("pole", [*torch.eye(3).tolist(), *(-torch.eye(3)).tolist()])
 def test_gradcheck_at_each_pole(pole, backend):
     layer, mean = walk(backend=backend), torch.tensor(pole, requires_grad=True)

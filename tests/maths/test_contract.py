@@ -83,6 +83,7 @@ def test_the_mean_balances_the_logarithms(manifold, dtype, tolerance):
     close((weights[:, None] * manifold.log(manifold.mean(cloud, weights)[:, None], cloud)).sum(1), 0, tolerance)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("length", [0, 1e-7, 0.027, 1, 3])
 def test_first_and_second_derivatives(manifold, length):
     x = points(manifold)
@@ -106,6 +107,7 @@ def test_samples_have_the_tangent_covariance(manifold):
     close(logs.T.cov(), manifold.transport_covariance(x, x, spread), 1e-3)
 
 
+@pytest.mark.exhaustive
 def test_it_serves_a_filter_on_both_back_ends(manifold):
     layer = tf.RiemannianUKF(lambda x: x, lambda x: x[..., :2], 0.02, 0.1, manifold=manifold)
     observations, results = layer.simulate(5, 3).observations, []

@@ -55,6 +55,7 @@ def turn(q, rate):
     return SO3.compose(q, SO3.from_rotation_vector(0.1 * rate))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", [tf.ExtendedKalmanFilter, tf.RiemannianUKF])
 @pytest.mark.parametrize("rule", RULES.values(), ids=RULES)
 def test_every_choice_composes_on_rotations(kind, rule):

@@ -61,6 +61,7 @@ def test_a_models_likelihood_is_the_same_in_a_larger_shape():
     np.testing.assert_allclose(alone[0], beside[0], atol=1e-9)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("last", [0.3, 25.0])
 def test_the_next_readings_density_integrates_to_one(last):
     # A track for each value of the last reading, which is the tangent of an evenly spaced angle.

@@ -151,6 +151,7 @@ def test_training_that_turns_non_finite_stops_and_keeps_its_checkpoint(fault, tm
     close(FilterModule.load_from_checkpoint(*tmp_path.iterdir()).state_dict(), module.state_dict(), 0)
 
 
+@pytest.mark.exhaustive
 def test_two_processes_train_and_score_as_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
