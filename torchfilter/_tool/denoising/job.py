@@ -66,6 +66,8 @@ class Job:
             models.setdefault(part.column, {})[part.name], result = self._clean(part, part.column in turning)
             for suffix, own in result._asdict().items():
                 added.setdefault(f"{part.column}_{suffix}", np.full(len(recording.times), np.nan))[part.rows] = own
+            # The next column needs the memory.
+            del result, own
         for part in parts:
             removed, is_much = what_was_removed(recording, part, added)
             self.say(f"{part}: {models[part.column][part.name].describe()}; {removed}")
