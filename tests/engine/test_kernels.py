@@ -1,5 +1,6 @@
 """Kernels: their reuse, the cache on disk, and the paths that other machines take."""
 
+import gc
 import os
 import re
 import subprocess
@@ -12,7 +13,8 @@ import torch
 import torchfilter as tf
 from tests.zoo import FILTERS, close, gappy, value_and_gradients
 from torchfilter._engine import cache
-from torchfilter._engine.cpu import machine, module_ir, native
+from torchfilter._engine.building import building
+from torchfilter._engine.cpu import machine, module_ir, native, unrolled_ir
 from torchfilter._engine.registry import registry
 
 
@@ -62,6 +64,25 @@ def test_narrower_vectors_and_a_torch_without_sleef(capability, has_sleef, folde
         monkeypatch.setattr(machine, "torch_function", lambda symbol: None)
     observations = gappy(11, 20)
     close(*(value_and_gradients(FILTERS["EKF"](backend=name), observations) for name in ("fused", "torch")), 1e-3)
+
+
+@pytest.mark.parametrize("name", ["KF", "MCKF"])
+def test_a_kernel_may_be_cut_anywhere(name, folder, monkeypatch):
+    monkeypatch.setattr(unrolled_ir, "_LONGEST_FUNCTION", 12)
+    monkeypatch.setattr(unrolled_ir, "_MOST_COPIES", 2)
+    observations = gappy(5, 12)
+    close(*(value_and_gradients(FILTERS[name](backend=each), observations) for each in ("fused", "torch")))
+
+
+@pytest.mark.parametrize("switch", [gc.disable, gc.enable])
+def test_a_failed_build_leaves_the_garbage_collector_as_it_was(switch):
+    switch()
+    try:
+        with pytest.raises(KeyboardInterrupt), building():
+            raise KeyboardInterrupt
+        assert gc.isenabled() == (switch is gc.enable)
+    finally:
+        gc.enable()
 
 
 def test_a_second_process_neither_traces_nor_compiles(folder):

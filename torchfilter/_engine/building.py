@@ -1,5 +1,6 @@
 """One build at a time, and a word to the user when it is slow."""
 
+import gc
 import logging
 import os
 import threading
@@ -16,8 +17,14 @@ _began: float | None = None
 def building() -> Iterator[None]:
     global _began
     with _lock:
-        _began = time.monotonic()
-        yield
+        _began, collects = time.monotonic(), gc.isenabled()
+        # A build makes so many objects that the collector would scan all of torch's again and again.
+        gc.disable()
+        try:
+            yield
+        finally:
+            if collects:
+                gc.enable()
 
 
 def report_progress(operations: int) -> None:

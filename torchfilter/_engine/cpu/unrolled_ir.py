@@ -7,7 +7,7 @@ from .module_ir import Module
 from .scratch import PARAMETERS, Scratch
 
 # LLVM's time grows faster than a function's length, so longer runs are split into several functions.
-_LONGEST_FUNCTION = 2500
+_LONGEST_FUNCTION, _MOST_COPIES = 2500, 100
 
 
 class Unrolled:
@@ -47,16 +47,17 @@ class Unrolled:
 
         before = [*hoisted.items(), *zip(program.starts, carry)]
         at_hand = leaves | hoisted
-        end = Body(program, self.vector, at_hand, self.module.declarations)
-        end.evaluate(self._output_writes(False))
+        self._in_pieces("start", leaves, before, [])
+        self._in_pieces("step", at_hand, self._output_writes(True), list(zip(program.updates, carry)))
+        self._in_pieces("write_final", at_hand, final := self._output_writes(False), [])
+        end = Body(program, self.vector, dict(final), self.module.declarations)
+        end.lines.append(f"call void @write_final{PARAMETERS}")
         # Zero times a number is NaN unless the number is finite.
         total = "zeroinitializer"
         for node in dict.fromkeys(program.output_nodes(False)):
             product = end.emit(f"fmul {self.vector.type} {end.number(node)}, zeroinitializer")
             total = end.emit(f"fadd {self.vector.type} {total}, {product}")
         not_finite = end.any_lane(end.emit(f"fcmp uno {self.vector.type} {total}, zeroinitializer"))
-        self._in_pieces("start", leaves, before, [])
-        self._in_pieces("step", at_hand, self._output_writes(True), list(zip(program.updates, carry)))
         self.module.define(f"i1 @end{PARAMETERS}", [*end.lines, f"ret i1 {not_finite}"])
 
     def _in_pieces(self, name: str, stored: dict[int, Slot], writes: list[Write], late_writes: list[Write]) -> None:
@@ -65,9 +66,20 @@ class Unrolled:
         order = nodes_to_compute(self.program, [*writes, *late_writes], stored)
         length = _LONGEST_FUNCTION if len(order) <= 2 * _LONGEST_FUNCTION else _LONGEST_FUNCTION // 4
         pieces = [order[first : first + length] for first in range(0, len(order), length)] or [[]]
+        # What is only copied takes no node, and gets pieces of its own if it is much.
+        computed = set(order)
+        copies = [write for write in writes if write[0] not in computed]
+        pieces = [[] for _ in range((len(copies) - 1) // _MOST_COPIES)] + pieces
         home = {node: number for number, piece in enumerate(pieces) for node in piece}
         last_read = {node: home[reader] for reader in order for node in instructions[reader].reads()}
-        last_read |= {node: len(pieces) - 1 for node, _ in late_writes}
+        last_read |= {node: len(pieces) - 1 for node, _ in late_writes if node not in home}
+        # A slot is replaced as soon as its old value has been read: LLVM is very slow over a long run of stores.
+        spent = {slot: last_read.get(node, 0) for node, slot in stored.items()}
+        due: dict[int, list[Write]] = defaultdict(list)
+        for node, slot in late_writes:
+            number = max(home.get(node, len(pieces) - 1), spent.get(slot, 0))
+            due[number].append((node, slot))
+            last_read[node] = max(last_read.get(node, 0), number)
         free: list[Slot] = []
         released: dict[int, list[Slot]] = defaultdict(list)
         calls = []
@@ -76,8 +88,9 @@ class Unrolled:
                 node: free.pop() if free else self._new_slot() for node in piece if last_read.get(node, 0) > number
             }
             body = self._body(stored)
-            own = [(node, slot) for node, slot in writes if home.get(node, 0) == number]
-            body.evaluate([*passed.items(), *own], late_writes if piece is pieces[-1] else ())
+            own = [(node, slot) for node, slot in writes if home.get(node) == number]
+            own += copies[number * _MOST_COPIES :][:_MOST_COPIES]
+            body.evaluate([*passed.items(), *own], due[number])
             for node, slot in passed.items():
                 released[last_read[node]].append(slot)
             stored |= passed
