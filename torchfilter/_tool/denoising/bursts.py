@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .model import Numbers, lasting_cycles
-from .series import Series, runs_of
+from .series import Series, row_medians
 
 # A shift begins and ends with a step of this many times the changes beside it, and the standard deviation of the noise.
 _SUDDEN = 6.0
@@ -22,12 +22,16 @@ _SHORTEST_LEVEL = 3
 _LONG_RUN = 8
 
 
-def fading_runs(readings: Series, trusted: np.ndarray) -> np.ndarray:
-    """The faults of runs that rise and fall as a peak does, or die away as an earthquake does."""
-    runs, marked, values = runs_of(~trusted), np.zeros(len(readings), bool), readings.values
-    for first, end in runs[np.diff(runs)[:, 0] > _SHORTEST_LEVEL].tolist():
-        run = values[max(first - 1, 0) : end + 1]
-        changes, sides = np.abs(np.diff(run)), (values[:first][-_LONG_RUN:], values[end : end + _LONG_RUN])
+def _sides(values: np.ndarray, first: int, end: int) -> tuple[np.ndarray, np.ndarray]:
+    return values[:first][-_LONG_RUN:], values[end : end + _LONG_RUN]
+
+
+def fading_runs(values: np.ndarray, faults: np.ndarray) -> np.ndarray:
+    """The readings of those runs of `faults` that rise and fall as a peak does, or die away as an earthquake does."""
+    marked = np.zeros(len(values), bool)
+    for first, end in faults[np.diff(faults)[:, 0] > _SHORTEST_LEVEL].tolist():
+        run, sides = values[max(first - 1, 0) : end + 1], _sides(values, first, end)
+        changes = np.abs(np.diff(run))
         calmer, livelier = sorted(np.median(np.abs(np.diff(x))) if len(x) > 1 else 0.0 for x in sides)
         is_peak = changes.sum() < 2.1 * np.ptp(run) and changes[[0, -1]].max() < 0.3 * np.ptp(run)
         dies_away = end - first >= _LONG_RUN and _SUDDEN * livelier > np.median(changes) and livelier > _SUDDEN * calmer
@@ -35,17 +39,17 @@ def fading_runs(readings: Series, trusted: np.ndarray) -> np.ndarray:
     return marked
 
 
-def signs_of_failure(readings: Series, trusted: np.ndarray) -> float:
-    """Counted in lone spikes. A run of faults may be an event and counts against, unless it is garbage."""
-    signs = 0.0
-    for first, end in runs_of(~trusted).tolist():
-        signs += 1 if end == first + 1 else (end - first) / 2 if _is_garbage(readings.values, first, end) else -1
-    return signs
+def signs_of_failure(values: np.ndarray, faults: np.ndarray) -> float:
+    """Counted in lone spikes. A longer run of `faults` may be an event and counts against, unless it is garbage."""
+    return sum(
+        1 if end == first + 1 else (end - first) / 2 if _is_garbage(values, first, end) else -1
+        for first, end in faults.tolist()
+    )
 
 
 def _is_garbage(values: np.ndarray, first: int, end: int) -> bool:
     """Whether it is wild right to its ends, calm beyond them, and no curve or oscillation predicts its readings."""
-    run, beyond = values[first:end], np.r_[values[:first][-_LONG_RUN:], values[end : end + _LONG_RUN]]
+    run, beyond = values[first:end], np.concatenate(_sides(values, first, end))
     if min(len(run), len(beyond)) < _LONG_RUN:
         return False
     run = run - np.median(beyond)
@@ -70,20 +74,26 @@ def _sudden_steps(readings: Series, trusted: np.ndarray, noise: float, causal: b
     sizes = np.where(kept.track_starts(), 0.0, changes - spans * slopes)
     # Rejected readings in between show that the step came at once; a gap does not.
     unseen = (spans / np.diff(places, prepend=-1)).clip(1)
-    surprises, is_sudden = np.abs(sizes) / np.sqrt(unseen), np.zeros(len(kept), bool)
-    # Three changes in a row that go one way are a ramp; two may be a spike beside a step.
-    is_middle = np.minimum(np.roll(sizes, 1) * sizes, np.roll(sizes, -1) * sizes) > 0.2 * sizes**2
-    is_alike = [np.roll(is_middle, way) & (np.abs(np.roll(sizes, way)) > 0.2 * np.abs(sizes)) for way in (-1, 0, 1)]
-    is_ramp = np.any(is_alike, 0)
-    can_be_sudden = (unseen <= _LONGEST_STEP) & (causal | ~is_ramp)
+    # With one side to go by, more is asked.
+    surprises, factor = np.abs(sizes) / np.sqrt(unseen), _SUDDEN * (1 + causal)
+    is_large = (surprises > factor * np.sqrt(2 * max(noise, 1))) & (unseen <= _LONGEST_STEP)
+    large = np.flatnonzero(is_large if causal else is_large & ~_is_ramp(sizes))
+    sides, sudden = [large[:, None] + way * np.arange(1, 4) for way in ((-1,) if causal else (-1, 1))], large[:0]
     # A second look finds the steps that the first found others beside.
     for _ in range(2):
-        others, beside = np.where(is_sudden, np.nan, surprises), np.sqrt(2 * max(noise, 1))
-        for way in (1,) if causal else (1, -1):
-            beside = np.fmax(beside, pd.Series(others[::way]).shift(1).rolling(3, 1).median().to_numpy()[::way])
-        # With one side to go by, more is asked.
-        is_sudden = (surprises > _SUDDEN * (1 + causal) * beside) & can_be_sudden
-    return places[is_sudden], sizes[is_sudden]
+        others = np.r_[surprises, [np.nan] * 3]
+        others[sudden] = np.nan
+        beside = np.fmax.reduce([row_medians(others[side]) for side in sides], initial=0.0)
+        sudden = large[surprises[large] > factor * beside]
+    return places[sudden], sizes[sudden]
+
+
+def _is_ramp(changes: np.ndarray) -> np.ndarray:
+    """Three changes in a row that go one way are a ramp; two may be a spike beside a step."""
+    before, after = np.roll(changes, 1), np.roll(changes, -1)
+    is_middle = np.minimum(before * changes, after * changes) > 0.2 * changes**2
+    is_alike = [np.roll(is_middle, way) & (np.abs(x) > 0.2 * np.abs(changes)) for way, x in ((1, before), (-1, after))]
+    return np.any([is_middle, *is_alike], 0)
 
 
 def _undoes(back: float, away: float) -> bool:

@@ -63,11 +63,7 @@ class Job:
         for part in tqdm(
             parts, "learning", unit="column", delay=self.quiet_seconds, leave=False, disable=bool(self.saved)
         ):
-            models.setdefault(part.column, {})[part.name], result = self._clean(part, part.column in turning)
-            for suffix, own in result._asdict().items():
-                added.setdefault(f"{part.column}_{suffix}", np.full(len(recording.times), np.nan))[part.rows] = own
-            # The next column needs the memory.
-            del result, own
+            models.setdefault(part.column, {})[part.name] = self._clean(part, part.column in turning, recording, added)
         for part in parts:
             removed, is_much = what_was_removed(recording, part, added)
             self.say(f"{part}: {models[part.column][part.name].describe()}; {removed}")
@@ -96,7 +92,8 @@ class Job:
             check_learnable(str(part), part.series)
         return parts
 
-    def _clean(self, part: Part, is_angle: bool) -> tuple[ColumnModel, Cleaned]:
+    def _clean(self, part: Part, is_angle: bool, recording: Recording, added: dict[str, np.ndarray]) -> ColumnModel:
+        """Fills the part's rows of the `added` columns."""
         model, series = self._saved_model(part) if self.saved else None, part.series
         turn = (model and model.turn) or (angles.turn_of(part.column, series.values) if is_angle else 0.0)
         if not turn and angles.plainly_wraps(part.column, series):
@@ -106,7 +103,10 @@ class Job:
             model = replace(learn_column(straight, self.longest_burst, self.periods, not self.keep_outliers), turn=turn)
         applied = replace(model, numbers=trusting(model.numbers), patience=0) if self.keep_outliers else model
         estimate, *rest = clean_column(straight, applied, self.causal, self.longest_burst)
-        return model, Cleaned(angles.wrapped_like(estimate, series.values, turn) if turn else estimate, *rest)
+        estimate = angles.wrapped_like(estimate, series.values, turn) if turn else estimate
+        for suffix, own in zip(Cleaned._fields, (estimate, *rest)):
+            added.setdefault(f"{part.column}_{suffix}", np.full(len(recording.times), np.nan))[part.rows] = own
+        return model
 
     def _saved_model(self, part: Part) -> ColumnModel | None:
         by_plain_name = {plain_name(column): own for column, own in self.saved.items()}
@@ -135,9 +135,11 @@ def _parts(recording: Recording) -> list[Part]:
     parts = []
     for name, own in tracks.items():
         rows, track = np.concatenate(own), np.repeat(np.arange(len(own)), [len(each) for each in own])
-        times, suspect = recording.times[rows], np.ones(len(rows), bool)
+        # Most files are in order already, and need no second copy in memory.
+        order = slice(None) if np.array_equal(rows, np.arange(len(recording.times))) else rows
+        times, suspect = recording.times[order], np.ones(len(rows), bool)
         for column, values in zip(recording.columns, recording.values.T):
-            parts.append(Part(column, name, rows, Series(values[rows], times, track, suspect)))
+            parts.append(Part(column, name, rows, Series(values[order], times, track, suspect)))
     return parts
 
 

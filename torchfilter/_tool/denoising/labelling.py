@@ -8,7 +8,7 @@ import numpy as np
 from .bursts import fading_runs, find_bursts, without_cycles
 from .dynamics import Dynamics, as_table
 from .model import Numbers
-from .series import Series
+from .series import Series, runs_of
 from .switching import verdicts
 
 # Paces are averaged as these roots: an unlikely leap would rule their mean, and logarithms would lose a brief one.
@@ -63,7 +63,7 @@ def label_with_bursts(series: Series, numbers: Numbers, longest_burst: int) -> t
     if "spike" not in numbers:
         return series, labels
     trusted = labels.trust > 0.5
-    events = fading_runs(readings, trusted)
+    events = fading_runs(readings.values, runs_of(~trusted))
     kept = ~find_bursts(without_cycles(readings, labels.cycles, numbers), trusted, numbers, longest_burst)[0]
     if kept.all() and not events.any():
         return series, labels

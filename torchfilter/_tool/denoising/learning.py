@@ -138,13 +138,13 @@ def _fit_trend(fitter: Fitter, base: Numbers, rejects: bool) -> Fit:
     fit = best([plain, fitter.climbed(starts, plain.score)])
 
     # Failures can explain away any event. So a sensor that shows no lone spikes is held not to have them, if it can be.
-    trusted = label(fitter.readings, fit.numbers).trust > 0.5
-    bar = fit.score - _PRICE_OF_FAILURES + _WORTH_OF_A_SPIKE * signs_of_failure(fitter.readings, trusted)
+    faults = runs_of(label(fitter.readings, fit.numbers).trust <= 0.5)
+    bar = fit.score - _PRICE_OF_FAILURES + _WORTH_OF_A_SPIKE * signs_of_failure(fitter.readings.values, faults)
     if bar >= fit.score:
         # A high pace can take a failure for itself, and then neither has a slope to climb by.
         tamer = fit.numbers | {"top_ratio": 2.5, "failure": 1e-3}
         return fitter.climbed([fit, *fitter.scored([tamer])]) if is_paced(fit.numbers) else fit
-    groups = [[fit.numbers], *(paced if (np.diff(runs_of(~trusted)) > 1).any() else ())]
+    groups = [[fit.numbers], *(paced if (np.diff(faults) > 1).any() else ())]
     groups = [[without(x, "failure", "recovery") | {"spike": 3e-4} for x in group] for group in groups]
     reliable = fitter.climbed(fitter.best_of_each(groups), bar)
     return reliable if reliable.score > bar else fit

@@ -62,7 +62,7 @@ class Series:
         firsts, readings = (np.cumsum(seen) - seen)[starts, None], np.append(self.values[seen], 0.0)
         early = firsts + np.arange(1 if causal else 7)
         beyond = early >= np.r_[firsts[1:], [[seen.sum()]]]
-        levels[starts] = np.ma.median(np.ma.array(readings.take(early, mode="clip"), mask=beyond), 1).filled(0.0)
+        levels[starts] = np.nan_to_num(row_medians(np.where(beyond, np.nan, readings.take(early, mode="clip"))))
         return levels
 
     def in_stretches(
@@ -98,6 +98,12 @@ class Cleaned(NamedTuple):
     estimate: np.ndarray
     std: np.ndarray
     weight: np.ndarray
+
+
+def row_medians(table: np.ndarray) -> np.ndarray:
+    """Of each row's numbers, or NaN if it has none. `np.nanmedian` is many times slower, and warns."""
+    counts = np.isfinite(table).sum(1)
+    return np.asarray(np.take_along_axis(np.sort(table), np.c_[counts - 1, counts] // 2, 1).mean(1))
 
 
 def runs_of(marked: np.ndarray) -> np.ndarray:
