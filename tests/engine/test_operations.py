@@ -12,8 +12,10 @@ from torch.nn import functional
 
 import torchfilter as tf
 from tests.zoo import RULES, close, covariance, value_and_gradients
+from torchfilter._engine.cpu import unrolled_ir
 from torchfilter._engine.driver import scan
 from torchfilter._engine.recurrence import Description, Input, Layout, Recurrence
+from torchfilter._engine.registry import registry
 from torchfilter._engine.tracing import value_and_jacobian
 
 
@@ -37,6 +39,29 @@ class Pointwise(Recurrence):
     def step(self, carry, inputs):
         results = value_and_jacobian(self.function, inputs.value) if self.jacobian else [self.function(inputs.value)]
         return carry, Values(*results)
+
+
+class Shuffle(Pointwise):
+    """Entries that are copied, and others whose new value is ready long before their old one is last read."""
+
+    def prepare(self, inputs, batch):
+        return Values(inputs.value.new_ones(batch, 8).cumsum(1)), inputs
+
+    def step(self, carry, inputs):
+        early = inputs.value[:, :2] * 2
+        late = self.function(early + inputs.value[:, 2:4]) * carry.value[:, :2]
+        return Values(torch.cat([early, late, carry.value[:, 2:].roll(1, 1)[:, :4]], 1)), carry
+
+
+@pytest.mark.parametrize("longest", [1, 4, 2500])
+def test_a_step_may_be_cut_anywhere(longest, monkeypatch):
+    monkeypatch.setenv("TORCHFILTER_CACHE", "")
+    monkeypatch.setattr(registry, "entries", {})
+    monkeypatch.setattr(unrolled_ir, "_LONGEST_FUNCTION", 4 * longest)
+    monkeypatch.setattr(unrolled_ir, "_MOST_COPIES", longest)
+    shuffle = Shuffle(lambda x: x.sin().exp().cos().tanh().square().sin(), torch.float64, False)
+    inputs = Values(Input(torch.randn(3, 6, 8), (8,), 3, timed=True))
+    close(*(scan(shuffle, inputs, Layout(3, 6), backend)[:2] for backend in ("fused", "torch")))
 
 
 def evaluate(function, x, backend, jacobian=True):
