@@ -183,6 +183,19 @@ def test_any_readings_get_finite_results_whatever_their_sign(seed, causal):
     np.testing.assert_allclose(one.range_m_estimate, -other.range_m_estimate, atol=1e-6 * np.nanmax(abs(values)))
 
 
+@pytest.mark.filterwarnings("ignore:.*look at the --plot")
+def test_a_causal_estimate_that_expects_bursts_sees_none_at_the_end_of_a_long_failure(tmp_path):
+    truth, path = np.sin(ROWS / 200), tmp_path / "model.json"
+    failures, spikes = ROWS % 300 // 40 == 2, 3 * (ROWS % 37 == 5)
+    readings = [truth + noise(0.1, seed) + failures * noise(5, seed + 100) + spikes for seed in range(8)]
+    cleaned(readings[0], save_model=path)
+    content = json.loads(path.read_text())
+    content["columns"]["x"][""]["patience"] = 20
+    path.write_text(json.dumps(content))
+    for each in readings:
+        assert abs(cleaned(each, causal=True, model=path, period=None)[0] - truth).max() < 1
+
+
 @pytest.mark.parametrize("causal", [False, True])
 def test_rejection_can_be_turned_off(causal, tmp_path):
     spikes = 4.0 * (ROWS % 45 == 20) * (1 + ROWS / 900)

@@ -66,14 +66,18 @@ def without_cycles(readings: Series, cycles: np.ndarray, numbers: Numbers) -> Se
     return replace(readings, values=readings.values - cycles) if is_quick else readings
 
 
-def _sudden_steps(readings: Series, trusted: np.ndarray, noise: float, causal: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Where the trusted readings have them, and their sizes beyond what the slope before them explains."""
-    places, kept = np.flatnonzero(trusted), readings[trusted]
-    changes, spans = kept.changes(), kept.time_steps().clip(1)
+def _steps(series: Series) -> np.ndarray:
+    """Its changes, beyond what the slope before them explains."""
+    changes, spans = series.changes(), series.time_steps().clip(1)
     slopes = pd.Series(changes / spans).shift(1).rolling(5, 3).median().fillna(0.0).to_numpy()
-    sizes = np.where(kept.track_starts(), 0.0, changes - spans * slopes)
+    return np.where(series.track_starts(), 0.0, changes - spans * slopes)
+
+
+def _sudden_steps(readings: Series, trusted: np.ndarray, noise: float, causal: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Where the trusted readings have them, and their sizes."""
+    places, sizes = np.flatnonzero(trusted), _steps(kept := readings[trusted])
     # Rejected readings in between show that the step came at once; a gap does not.
-    unseen = (spans / np.diff(places, prepend=-1)).clip(1)
+    unseen = (kept.time_steps().clip(1) / np.diff(places, prepend=-1)).clip(1)
     # With one side to go by, more is asked.
     surprises, factor = np.abs(sizes) / np.sqrt(unseen), _SUDDEN * (1 + causal)
     is_large = (surprises > factor * np.sqrt(2 * max(noise, 1))) & (unseen <= _LONGEST_STEP)
@@ -181,12 +185,16 @@ def _best_patience(lengths: np.ndarray, heights: np.ndarray, lasting: np.ndarray
     return math.ceil(1.25 * waits[costs.argmin()])
 
 
-def held_shifts(readings: Series, trusted: np.ndarray, noise: float, patience: int) -> np.ndarray:
+def held_shifts(readings: Series, level: Series, trusted: np.ndarray, noise: float, patience: int) -> np.ndarray:
     """For each reading, the offset that a causal estimate still takes for a burst.
 
     It waits no longer than the level before the step had held, in case that level was the fault.
     """
-    places, sizes = _sudden_steps(readings, trusted, noise, causal=True)
+    places, rough_sizes = _sudden_steps(readings, trusted, noise, causal=True)
+    # The filter's `level` has carried the trend across the rejected readings, better than a few noisy slopes can.
+    sizes = (_steps(level) + readings.values - level.values)[places]
+    is_real = np.abs(sizes) > 0.5 * np.abs(rough_sizes)
+    places, sizes = places[is_real], sizes[is_real]
     offsets = np.zeros(len(readings))
     starts, ends = readings.track_limits(places)
     away, began, deadline, settled = 0.0, 0, 0, 0

@@ -1,5 +1,6 @@
 """Applying a column's model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,9 +38,8 @@ def clean_column(series: Series, model: ColumnModel, causal: bool, longest_burst
 def _filter(series: Series, numbers: Numbers, patience: int) -> tuple[np.ndarray, ...]:
     level, variance, trust, cycles = series.in_stretches(lambda xs: filtered([series[x] for x in xs], numbers), 4)
     seen, offsets = np.isfinite(series.values), np.where(series.track_starts(), 0.0, np.nan)
-    offsets[seen] = held_shifts(
-        without_cycles(series, cycles, numbers)[seen], trust[seen] > 0.5, numbers["noise"], patience
-    )
+    readings, followed = (without_cycles(x, cycles, numbers)[seen] for x in (series, replace(series, values=level)))
+    offsets[seen] = held_shifts(readings, followed, trust[seen] > 0.5, numbers["noise"], patience)
     offsets = pd.Series(offsets).ffill().to_numpy()
     return level - offsets, variance + offsets**2 / 4, trust * (offsets == 0)
 
