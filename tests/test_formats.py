@@ -124,13 +124,12 @@ def test_a_denoise_model_of_format_1_cleans_about_as_it_did(mode):
 def test_denoise_models_of_format_2_clean_about_as_well_as_they_did(mode):
     before, names = pd.read_csv(STORED / "denoise_2.csv"), ["cycle", "paced", "steps", "coarse", "heading"]
     now = tf.denoise(before[["time", *names]], causal=mode == "causal", model=STORED / "denoise_2.json")
-    for name in names:
-        errors = [
-            (x - before[f"true_{name}"] + 180) % 360 - 180 for x in (now[f"{name}_estimate"], before[f"{name}_{mode}"])
-        ]
-        assert (errors[0] ** 2).mean() ** 0.5 < (1.35 if mode == "causal" else 1.2) * (errors[1] ** 2).mean() ** 0.5, (
-            name
-        )
+
+    def error(estimate, name):
+        return (((estimate - before[f"true_{name}"] + 180) % 360 - 180) ** 2).mean() ** 0.5
+
+    ratios = [error(now[f"{name}_estimate"], name) / error(before[f"{name}_{mode}"], name) for name in names]
+    assert math.prod(ratios) < 1.1 ** len(names) and max(ratios) < (1.3 if mode == "causal" else 1.2)
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])

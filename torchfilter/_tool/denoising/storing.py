@@ -79,15 +79,18 @@ def _second_format(
     if not 0 < len(diffusions) <= len(TREND):
         raise ValueError
     numbers = usual(spread, *FAULTS, *JUMPS) | {"spread": spread + 10, "usual_rate": usual_rate, "noise": 1.0}
-    numbers |= {"spike": 0.03, "failure": 1e-3, "recovery": 0.05, "fault_size": surprise, "jump": 3e-4}
-    numbers |= {"jump_size": surprise, "jump_again": 0.5}
+    numbers |= {"spike": 0.03, "failure": 1e-3, "recovery": 0.12, "fault_size": surprise}
+    # Its patience stayed at 8 for a file without jumps or long bursts. Jumps lowered it, and bursts raised it.
+    jump = 1e-6 if patience == 8 else 3e-4 if patience < 8 else 3e-3
+    numbers |= {"jump": jump, "jump_size": surprise, "jump_again": 0.5}
     prefix, share = ("paced_", 1e-3) if paced else ("", 1.0)
-    numbers |= {prefix + name: share * restraint * x for name, x in zip(TREND, diffusions) if x}
+    # Its smoother was restrained, and its filter was not.
+    numbers |= {prefix + name: share * math.sqrt(restraint) * x for name, x in zip(TREND, diffusions) if x}
     if paced:
         numbers |= usual(spread, *LADDER) | {"pace_ratio": 30.0}
     for period, variance, diffusion in cycles:
         numbers = with_cycle(numbers, frequency=math.tau / period, decay=1e-9, drive=diffusion, variance=variance)
-    return ColumnModel(Units(noise, time_step, noise * least_jump / 2), numbers, int(patience), turn)
+    return ColumnModel(Units(noise, time_step, noise * least_jump / 2), numbers, math.ceil(1.25 * patience), turn)
 
 
 def _first_format(
