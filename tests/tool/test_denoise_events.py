@@ -67,6 +67,28 @@ def test_events_are_kept_among_spikes(name):
     assert (weight[spikes] < 0.3).all() and rms(estimate - truth) < 0.1 * truth.std()
 
 
+@pytest.mark.parametrize("causal", [False, True])
+def test_a_quake_that_is_white_noise_is_kept_for_it_dies_away(causal):
+    truth, hidden = noise(4, 1) * np.exp(-abs(ROWS - 300) / 30) * (ROWS >= 300), ROWS % 7 == 3
+    estimate, std, _ = cleaned(np.where(hidden, np.nan, truth + noise(0.05)), causal=causal)
+    assert rms((estimate - truth)[~hidden]) < 0.1 * truth.std()
+    assert (abs(estimate - truth) < 2 * std)[hidden & (ROWS // 100 == 3)].mean() > 0.7
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_ragged_peak_in_low_counts_is_kept(seed):
+    rows = np.arange(2000)
+    counts = np.random.default_rng(seed).poisson(0.3 + 30 * np.exp(-0.5 * ((rows - 900) / 2) ** 2))
+    assert cleaned(counts)[0].max() > 0.9 * counts.max()
+
+
+def test_a_few_spikes_betray_the_sensor_of_a_short_column():
+    truth = np.cumsum(noise(1, 2))[:200]
+    faulty = np.isin(ROWS, [20, 75, 101, 180, *range(40, 46), *range(130, 136)])
+    readings = truth + (faulty * np.sign(noise(1, 5)) * (20 + abs(noise(20, 6))))[:200]
+    assert rms(cleaned(readings)[0] - truth) < 1
+
+
 def test_narrow_peaks_are_kept_among_spikes():
     centres = np.arange(50.3, 850, 111)
     truth = sum(np.exp(-0.5 * ((ROWS - centre) / 1.6) ** 2) * (4 + centre / 200) for centre in centres)
@@ -74,11 +96,11 @@ def test_narrow_peaks_are_kept_among_spikes():
     assert rms(cleaned(truth + noise(0.05) + spikes)[0] - truth) < 0.1 * truth.std()
 
 
-@pytest.mark.parametrize("wet_share", [0.03, 0.2])
-def test_showers_are_the_signal(wet_share):
+@pytest.mark.parametrize(("wet_share", "length", "stray"), [(0.03, 3, 0), (0.2, 3, 0), (0.1, 3, -0.1), (0.03, 12, 0)])
+def test_showers_are_the_signal(wet_share, length, stray):
     random = np.random.default_rng(3)
-    is_wet = np.convolve(random.random(len(ROWS)) < wet_share / 2, np.ones(3), "same") > 0
-    rain = is_wet * random.exponential(5, len(ROWS)).round(1)
+    is_wet = np.convolve(random.random(len(ROWS)) < wet_share / 2, np.ones(length), "same") > 0
+    rain = is_wet * random.exponential(5, len(ROWS)).round(1) + stray * (ROWS == 5)
     estimate, _, weight = cleaned(rain)
     assert (weight > 0.3).all() and rms(estimate - rain) < 0.1 * rain.std()
 
@@ -102,10 +124,42 @@ def test_a_peak_is_no_overload_code_however_tall():
     assert abs(cleaned(readings)[0] - truth).max() < 5
 
 
+@pytest.mark.filterwarnings("ignore:.*outliers in")
+@pytest.mark.parametrize("code", [1e6, 2.0**32 - 1])
+def test_an_overload_code_that_lasts_is_no_part_of_the_signal(code):
+    truth, stuck = np.sin(ROWS / 60), ROWS // 100 == 4
+    estimate, _, weight = cleaned(np.where(stuck, code, truth + noise(0.05)))
+    assert rms((estimate - truth)[~stuck]) < 0.02 and ((weight < 0.3) == stuck).all()
+
+
+def test_a_huge_step_does_not_flatten_the_rest():
+    truth = np.sin(ROWS / 60) + 1e7 * (ROWS > 400)
+    assert rms(cleaned(truth + noise(0.05))[0] - truth) < 0.02
+
+
+def test_a_model_that_is_learned_anew_keeps_its_flags(tmp_path):
+    spikes = 40.0 * (ROWS % 45 == 20)
+    heading = (350 + ROWS / 20 + noise(0.5) + spikes) % 360
+    cleaned(1e-7 * heading, keep_outliers=True, angles=True, save_model=tmp_path / "model.json")
+    before = json.loads((tmp_path / "model.json").read_text())["columns"]["x"][""]
+    with pytest.warns(RuntimeWarning, match="far smaller range"):
+        weight = cleaned(np.radians(heading), model=tmp_path / "model.json", period=None, save_model=tmp_path / "b")[2]
+    after = json.loads((tmp_path / "b").read_text())["columns"]["x"][""]
+    assert weight.min() > 0.999 and after["turn"] == before["turn"] > 0 and after["scale"] > 1e3 * before["scale"]
+
+
+@pytest.mark.filterwarnings("ignore:.*outliers in")
+@pytest.mark.parametrize("factor", [1e-3, 10, 1e3])
+def test_a_model_in_other_units_gets_a_warning(factor, tmp_path):
+    cleaned(readings := np.sin(ROWS / 50) + noise(0.1), save_model=tmp_path / "model.json")
+    with pytest.warns(RuntimeWarning, match="on a noise of 0.1.* other units"):
+        cleaned(factor * readings, model=tmp_path / "model.json", period=None)
+
+
 @pytest.mark.parametrize("constant", [0.0, 5.0])
 def test_the_model_of_a_constant_is_not_forced_on_a_signal(constant, tmp_path):
     cleaned(constant + 0 * ROWS, save_model=tmp_path / "model.json")
-    with pytest.warns(RuntimeWarning, match="learned on a constant"):
+    with pytest.warns(RuntimeWarning, match="far smaller range"):
         estimate = cleaned(np.sin(ROWS / 50) + noise(0.1), model=tmp_path / "model.json", period=None)[0]
     assert rms(estimate - np.sin(ROWS / 50)) < 0.03
 

@@ -7,7 +7,9 @@ from .module_ir import Module
 from .scratch import PARAMETERS, Scratch
 
 # LLVM's time grows faster than a function's length, so longer runs are split into several functions.
-_LONGEST_FUNCTION, _MOST_COPIES = 2500, 100
+_LONGEST_FUNCTION = 2500
+# It is slower still over a run of plain copies.
+_MOST_COPIES = 100
 
 
 class Unrolled:

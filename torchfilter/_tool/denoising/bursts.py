@@ -1,7 +1,4 @@
-"""Which long disturbances are the sensor's. The filter looks one reading back, and only both of their ends can tell.
-
-A burst is cut off from the signal at both ends. What fades in or out is an event.
-"""
+"""Which sudden shifts are the sensor's. The filter looks one reading back, and only both of their ends can tell."""
 
 import math
 from dataclasses import replace
@@ -18,51 +15,13 @@ _SUDDEN = 6.0
 _LONGEST_STEP = 20
 # A level lasts for more readings than this.
 _SHORTEST_LEVEL = 3
-# A run of faults is judged if it is this long, by as many readings on either side.
-_LONG_RUN = 8
-
-
-def _sides(values: np.ndarray, first: int, end: int) -> tuple[np.ndarray, np.ndarray]:
-    return values[:first][-_LONG_RUN:], values[end : end + _LONG_RUN]
-
-
-def fading_runs(values: np.ndarray, faults: np.ndarray) -> np.ndarray:
-    """The readings of those runs of `faults` that rise and fall as a peak does, or die away as an earthquake does."""
-    marked = np.zeros(len(values), bool)
-    for first, end in faults[np.diff(faults)[:, 0] > _SHORTEST_LEVEL].tolist():
-        run, sides = values[max(first - 1, 0) : end + 1], _sides(values, first, end)
-        changes = np.abs(np.diff(run))
-        calmer, livelier = sorted(np.median(np.abs(np.diff(x))) if len(x) > 1 else 0.0 for x in sides)
-        is_peak = changes.sum() < 2.1 * np.ptp(run) and changes[[0, -1]].max() < 0.3 * np.ptp(run)
-        dies_away = end - first >= _LONG_RUN and _SUDDEN * livelier > np.median(changes) and livelier > _SUDDEN * calmer
-        marked[first:end] = is_peak or dies_away
-    return marked
-
-
-def signs_of_failure(values: np.ndarray, faults: np.ndarray) -> float:
-    """Counted in lone spikes. A longer run of `faults` may be an event and counts against, unless it is garbage."""
-    return sum(
-        1 if end == first + 1 else (end - first) / 2 if _is_garbage(values, first, end) else -1
-        for first, end in faults.tolist()
-    )
-
-
-def _is_garbage(values: np.ndarray, first: int, end: int) -> bool:
-    """Whether it is wild right to its ends, calm beyond them, and no curve or oscillation predicts its readings."""
-    run, beyond = values[first:end], np.concatenate(_sides(values, first, end))
-    if min(len(run), len(beyond)) < _LONG_RUN:
-        return False
-    run = run - np.median(beyond)
-    size, ends = np.abs(run).mean(), min(np.abs(run[:2]).max(), np.abs(run[-2:]).max())
-    if ends < 0.3 * size or size < _SUDDEN * np.ptp(beyond):
-        return False
-    inner, neighbours = run[1:-1], run[:-2] + run[2:]
-    return bool((neighbours @ neighbours - 0.5 * inner @ inner) * (inner @ inner) > (neighbours @ inner) ** 2)
+# A cycle is quick if it turns by more radians than this in a step.
+_QUICK = 1 / 8
 
 
 def without_cycles(readings: Series, cycles: np.ndarray, numbers: Numbers) -> Series:
     """A quick cycle's own changes would hide a step."""
-    is_quick = max(lasting_cycles(numbers), default=0.0) > 1 / _LONG_RUN
+    is_quick = max(lasting_cycles(numbers), default=0.0) > _QUICK
     return replace(readings, values=readings.values - cycles) if is_quick else readings
 
 
@@ -135,7 +94,9 @@ def find_bursts(readings: Series, trusted: np.ndarray, numbers: Numbers, longest
     if "failure" in numbers:
         # So is a track's first or last level, if it is too brief to be one.
         starts, stops = readings.track_limits(places)
-        edges = np.r_[np.c_[starts, places], np.c_[places, stops]][np.tile(stops - starts > _LONG_RUN, 2)]
+        edges = np.r_[np.c_[starts, places], np.c_[places, stops]][
+            np.tile(stops - starts > 2 * (_SHORTEST_LEVEL + 1), 2)
+        ]
         rejected = np.r_[bursts, edges[np.diff(edges)[:, 0] <= _SHORTEST_LEVEL]]
     return _within(rejected, len(readings)), _best_patience(np.diff(bursts)[:, 0], heights, sizes[lasting])
 

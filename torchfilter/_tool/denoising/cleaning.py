@@ -12,7 +12,7 @@ from ..._filters.linear import KalmanFilter
 from .bursts import held_shifts, without_cycles
 from .dynamics import Dynamics, as_table
 from .labelling import anchors, label_with_bursts
-from .model import ColumnModel, Numbers, count_cycles
+from .model import TREMOR, ColumnModel, Numbers, count_cycles
 from .scales import in_units
 from .series import Cleaned, Series
 from .switching import filtered
@@ -29,10 +29,21 @@ def clean_column(series: Series, model: ColumnModel, causal: bool, longest_burst
         level, variance, trust = _filter(scaled, model.numbers, min(model.patience, longest_burst))
     else:
         level, variance, trust = smooth(scaled, model.numbers, longest_burst)
+    if TREMOR in model.numbers:
+        level, variance = _with_tremor(scaled.only(trust > 0.5).values, level, variance, model.numbers)
     # Readings that keep one rounded value say little about where within half a step the signal lies.
     std = np.hypot(np.sqrt(variance.clip(0)) * model.units.scale, model.units.resolution / 4)
     weight = np.where(np.isfinite(series.values), trust * np.isfinite(scaled.values), np.nan)
     return Cleaned(level * model.units.scale + origins, np.where(np.isnan(origins), np.nan, std), weight)
+
+
+def _with_tremor(values: np.ndarray, level: np.ndarray, variance: np.ndarray, numbers: Numbers) -> tuple[Any, Any]:
+    """What the steady noise cannot explain is given back. A row without a reading may have missed as much."""
+    removed, least = values - level, numbers[TREMOR] ** 2
+    share = 1 - least / np.maximum(removed**2, least)
+    missed = pd.Series(share * removed**2).rolling(8, 1).mean().ffill().fillna(0.0).to_numpy()
+    doubt = np.where(np.isnan(values), missed, share * numbers["noise"])
+    return level + np.nan_to_num(share * removed), variance + doubt
 
 
 def _filter(series: Series, numbers: Numbers, patience: int) -> tuple[np.ndarray, ...]:

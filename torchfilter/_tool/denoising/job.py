@@ -17,12 +17,14 @@ from .cleaning import clean_column
 from .learning import LEAST_READINGS, check_learnable, learn_column
 from .model import MOST_CYCLES, ColumnModel, trusting
 from .report import plot_cleaned, what_was_removed
-from .scales import is_out_of_range
+from .scales import measure
 from .series import Cleaned, Part, Series
 from .storing import Models, load_models, save_models
 
-# A saved model is in doubt if the usual step is this many times its own, or as small a share.
-_OTHER_STEP = 4.0
+# A saved model is in doubt if the usual step or the noise is this many times its own, or as small a share.
+_OTHER_STEP, _OTHER_NOISE = 4.0, 8.0
+# Readings of this many times its range would soon be taken for overload codes.
+_OTHER_RANGE = 1e4
 
 
 @dataclass
@@ -99,8 +101,9 @@ class Job:
         if not turn and angles.plainly_wraps(part.column, series):
             self.warn(f"'{part}' wraps like an angle, and its wraps will be taken for jumps; name it with --angles")
         straight = angles.unwrapped(series, turn) if turn else series
-        if model is None:
-            model = replace(learn_column(straight, self.longest_burst, self.periods, not self.keep_outliers), turn=turn)
+        if model is None or not self._suits(model, part, straight.readings()):
+            rejects = not self.keep_outliers and (model is None or "spike" in model.numbers)
+            model = replace(learn_column(straight, self.longest_burst, self.periods, rejects), turn=turn)
         applied = replace(model, numbers=trusting(model.numbers), patience=0) if self.keep_outliers else model
         estimate, *rest = clean_column(straight, applied, self.causal, self.longest_burst)
         estimate = angles.wrapped_like(estimate, series.values, turn) if turn else estimate
@@ -108,24 +111,32 @@ class Job:
             added.setdefault(f"{part.column}_{suffix}", np.full(len(recording.times), np.nan))[part.rows] = own
         return model
 
-    def _saved_model(self, part: Part) -> ColumnModel | None:
+    def _saved_model(self, part: Part) -> ColumnModel:
         by_plain_name = {plain_name(column): own for column, own in self.saved.items()}
         own = self.saved.get(part.column) or by_plain_name.get(plain_name(part.column), {})
         if (model := own.get(part.name) or own.get("")) is None:
             known = ", ".join(map(repr, own or self.saved))
             raise ValueError(f"{self.model} has no model for '{part}'; it has {known}")
-        readings = part.series.readings()
-        if len(readings) >= LEAST_READINGS and is_out_of_range(readings, model.units, model.numbers["spread"]):
-            self.warn(f"the model of '{part}' was learned on a constant, or in other units; a new one is learned")
+        return model
+
+    def _suits(self, model: ColumnModel, part: Part, readings: Series) -> bool:
+        """Whether a saved model can be applied at all. Lesser doubts get a warning."""
+        if len(readings) < 2:
+            return True
+        (units, spread, _), learned, whose = measure(readings), model.units, f"the model of '{part}' was learned"
+        is_judged = len(readings) >= LEAST_READINGS and np.ptp(readings.values) > 0
+        if is_judged and units.scale * spread > _OTHER_RANGE * learned.scale * model.numbers["spread"]:
+            self.warn(f"{whose} on readings of a far smaller range; a new one is learned")
             check_learnable(str(part), readings)
-            return None
-        steps, learned = readings.time_steps(), model.units.time_step
-        if steps.any() and not 1 / _OTHER_STEP < (step := np.median(steps[steps > 0])) / learned < _OTHER_STEP:
+            return False
+        if is_judged and not 1 / _OTHER_NOISE < units.scale / learned.scale < _OTHER_NOISE:
+            self.warn(f"{whose} on a noise of {learned.scale:.2g}, not {units.scale:.2g}; is this in other units?")
+        if readings.time_steps().any() and not 1 / _OTHER_STEP < units.time_step / learned.time_step < _OTHER_STEP:
             self.warn(
-                f"the model of '{part}' was learned at steps of {learned:.6g}, and these are {step:.6g}; "
+                f"{whose} at steps of {learned.time_step:.6g}, and these are {units.time_step:.6g}; "
                 "is the time in other units?"
             )
-        return model
+        return True
 
 
 def _parts(recording: Recording) -> list[Part]:

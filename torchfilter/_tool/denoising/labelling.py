@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bursts import fading_runs, find_bursts, without_cycles
+from .bursts import find_bursts, without_cycles
 from .dynamics import Dynamics, as_table
 from .model import Numbers
-from .series import Series, runs_of
+from .series import Series
+from .shapes import find_events
 from .switching import verdicts
 
 # Paces are averaged as these roots: an unlikely leap would rule their mean, and logarithms would lose a brief one.
@@ -62,8 +63,7 @@ def label_with_bursts(series: Series, numbers: Numbers, longest_burst: int) -> t
     labels = label(readings, numbers)
     if "spike" not in numbers:
         return series, labels
-    trusted = labels.trust > 0.5
-    events = fading_runs(readings.values, runs_of(~trusted))
+    trusted, events = labels.trust > 0.5, find_events(readings.values, labels.trust)
     kept = ~find_bursts(without_cycles(readings, labels.cycles, numbers), trusted, numbers, longest_burst)[0]
     if kept.all() and not events.any():
         return series, labels

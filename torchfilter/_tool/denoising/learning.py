@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from .bursts import find_bursts, signs_of_failure, without_cycles
+from .bursts import find_bursts, without_cycles
 from .cleaning import smooth
 from .dynamics import PACES
 from .fitting import Fit, Fitter, best, usual
@@ -18,6 +18,7 @@ from .model import (
     JUMPS,
     LADDER,
     MOST_CYCLES,
+    TREMOR,
     TREND,
     VARIANCES,
     ColumnModel,
@@ -32,6 +33,7 @@ from .model import (
 from .periods import Cycle, find_cycles
 from .scales import in_units, measure
 from .series import Series, runs_of
+from .shapes import is_intermittent, signs_of_failure, trembles
 
 LEAST_READINGS = 10
 # A long column is judged by one stretch of the first length, or for its cycles the second, and by a few short ones.
@@ -59,7 +61,7 @@ def learn_column(series: Series, longest_burst: int, periods: Sequence[float] | 
             f"--period must be over twice the usual step, which is {units.time_step:.6g}; got {min(periods):g}"
         )
     readings = in_units(series, units, spread)[0].readings()
-    rejects = rejects and not _is_intermittent(readings)
+    rejects = rejects and not is_intermittent(readings.values)
     # Without a floor, readings that repeat would be taken to be free of noise.
     least_noise = max((units.resolution / units.scale) ** 2 / 12, 1e-3)
     base = {"spread": spread, "usual_rate": usual_rate} | usual(spread, *FAULTS, *JUMPS) | {"spike": 0.01}
@@ -77,19 +79,9 @@ def learn_column(series: Series, longest_burst: int, periods: Sequence[float] | 
     trend, trusted = without_cycles(fitter.readings, labels.cycles, numbers), labels.trust > 0.5
     if count_cycles(numbers) == MOST_CYCLES:
         numbers = _loosened(fitter.readings[trusted], numbers, longest_burst)
+    if trembles(trend[trusted], labels.noise_pace[trusted] * numbers.get("paced_noise", 0.0), numbers["noise"]):
+        numbers = numbers | {TREMOR: 3 * math.sqrt(numbers["noise"])}
     return ColumnModel(units, numbers, find_bursts(trend, trusted, numbers, longest_burst)[1] if rejects else 0)
-
-
-def _is_intermittent(readings: Series) -> bool:
-    """Whether it rests at its least value, and leaves that in brief runs of many heights, as rain does."""
-    heights = readings.values - readings.values.min()
-    lengths = np.diff(runs_of(heights > 0))[:, 0]
-    many = 4 + len(lengths) / 5
-    if np.mean(heights > 0) > 0.6 or (lengths > 1).sum() <= many or (lengths > 8).sum() >= many:
-        return False
-    # Coarse readings that flicker, and counts, leave it by a step or two.
-    low, high = np.quantile(heights[heights > 0][np.repeat(lengths > 1, lengths)], [0.25, 0.9])
-    return bool(high > 2.5 * low)
 
 
 def _sample(readings: Series, length: int) -> Series:

@@ -25,10 +25,12 @@ JUMPS = ("jump", "jump_again", "jump_size")
 VARIANCES = tuple(prefix + name for name in ("noise", *TREND) for prefix in ("", "paced_"))
 # Where a track starts, the standard deviations of the level and of the slope.
 START = ("spread", "usual_rate")
+# If a column's loud noise is its signal, the most that is still taken from a sound reading.
+TREMOR = "tremor"
 
 
 def names(cycles: int) -> list[str]:
-    return [*START, *VARIANCES, *LADDER, *FAULTS, *JUMPS, *(f"{x}_{k}" for k in range(cycles) for x in CYCLE)]
+    return [*START, *VARIANCES, *LADDER, *FAULTS, *JUMPS, TREMOR, *(f"{x}_{k}" for k in range(cycles) for x in CYCLE)]
 
 
 def count_cycles(numbers: dict[str, Any]) -> int:
@@ -93,6 +95,7 @@ class ColumnModel:
             + " or more" * ("paced_noise" in numbers): True,
             f"a wandering {' and '.join(wandering(numbers))}": wandering(numbers),
             "a changing pace": is_paced(numbers),
+            "a tremor": TREMOR in numbers,
             "a ripple": count_cycles(numbers) > len(periods),
             f"cycles of period {', '.join(periods)}": periods,
         }

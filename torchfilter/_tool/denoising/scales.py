@@ -16,12 +16,21 @@ _ABSURD = 1e5
 
 def measure(readings: Series) -> tuple[Units, float, float]:
     """The units; and in those, the range of the signal, and its slope when it moves briskly."""
+    # An overload code that lasts would pass for the signal's range, but unlike the signal it repeats exactly.
+    moves = (readings.changes() != 0) | readings.track_starts()
+    if 0.5 < moves.mean() < 1:
+        sane = np.isfinite(in_units(readings, *_measure(readings[moves])[:2])[0].values)
+        readings = readings[sane]
+    return _measure(readings)
+
+
+def _measure(readings: Series) -> tuple[Units, float, float]:
     steps = readings.time_steps()
     time_step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
     levels = pd.Series(readings.values).rolling(7, 1, center=True).median().to_numpy()
     spread = float(np.ptp(np.quantile(levels - _origins(readings), [0.005, 0.995])))
-    least = max(1e-6 * spread, 1e-12 * abs(levels[0]), 1e-100)
-    scale = max(_rough_noise(readings, least), least)
+    rounding = max(1e-12 * spread, 1e-12 * abs(levels[0]), 1e-100)
+    scale = max(_rough_noise(readings, rounding), rounding, 1e-8 * spread)
     lag = min(5, max(1, len(readings) // int(readings.track_starts().sum()) // 2))
     spans = (readings.times[lag:] - readings.times[:-lag]) / time_step
     usable = (readings.track[lag:] == readings.track[:-lag]) & (spans > 0)
@@ -42,13 +51,13 @@ def _resolution(readings: Series) -> float:
     return 0.0
 
 
-def _rough_noise(readings: Series, least: float) -> float:
+def _rough_noise(readings: Series, rounding: float) -> float:
     """From how far each reading misses the line through its neighbours, where it does: a constant says nothing."""
     steps, values = readings.time_steps(), readings.values
     before, after = steps[1:-1], steps[2:]
     share = np.divide(before, before + after, out=np.full(len(before), 0.5), where=before + after > 0)
     misses = np.abs(values[1:-1] - (1 - share) * values[:-2] - share * values[2:])
-    misses = misses[(readings.track[2:] == readings.track[:-2]) & (misses > least)]
+    misses = misses[(readings.track[2:] == readings.track[:-2]) & (misses > rounding)]
     if not len(misses):
         return 0.0
     # If few miss, they are the signal's own steps or spikes, and the noise is far less.
@@ -57,12 +66,6 @@ def _rough_noise(readings: Series, least: float) -> float:
 
 def _origins(series: Series) -> np.ndarray:
     return pd.Series(series.values).groupby(series.track).transform("median").to_numpy()
-
-
-def is_out_of_range(readings: Series, units: Units, spread: float) -> bool:
-    """Whether a model in these units would take the signal itself for overload codes, as one of a constant would."""
-    own_units, own_spread, _ = measure(readings)
-    return own_units.scale * own_spread > _ABSURD / 10 * units.scale * spread
 
 
 def in_units(series: Series, units: Units, spread: float) -> tuple[Series, np.ndarray]:
