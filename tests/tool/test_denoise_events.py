@@ -82,6 +82,22 @@ def test_a_ragged_peak_in_low_counts_is_kept(seed):
     assert cleaned(counts)[0].max() > 0.9 * counts.max()
 
 
+@pytest.mark.parametrize("name", ["after a blip", "in proportion", "warming up"])
+def test_a_changing_noise_is_no_tremor(name):
+    truth = np.exp(2 * np.sin(ROWS / 50)) if name == "in proportion" else np.sin(ROWS / 300)
+    blip = 0.3 * (ROWS >= 600) + 0.3 * np.exp(-(((ROWS - 200) / 25) ** 2))
+    sizes = 0.01 + {"after a blip": blip, "in proportion": 0.2 * truth, "warming up": 0.3 * np.exp(-ROWS / 150)}[name]
+    assert rms(cleaned(truth + noise(sizes))[0] - truth) < 0.5 * rms(sizes)
+
+
+@pytest.mark.parametrize("name", ["a beat", "a ring"])
+def test_a_few_spikes_do_not_cost_a_short_column_its_event(name):
+    rows = np.arange(-75, 75)
+    beat, ring = np.interp(rows, [-3, -2, 0, 2, 4], [0, -1, 5, -2, 0]), 5 * np.exp(-abs(rows) / 4) * np.cos(1.3 * rows)
+    truth = 0.3 * np.sin(rows / 20) + (beat if name == "a beat" else ring * (rows >= 0))
+    assert abs(cleaned(truth + noise(0.05)[:150] + 3 * (abs(rows) == 55), period=None)[0] - truth).max() < 0.5
+
+
 def test_a_few_spikes_betray_the_sensor_of_a_short_column():
     truth = np.cumsum(noise(1, 2))[:200]
     faulty = np.isin(ROWS, [20, 75, 101, 180, *range(40, 46), *range(130, 136)])
@@ -124,12 +140,16 @@ def test_a_peak_is_no_overload_code_however_tall():
     assert abs(cleaned(readings)[0] - truth).max() < 5
 
 
-@pytest.mark.filterwarnings("ignore:.*outliers in")
-@pytest.mark.parametrize("code", [1e6, 2.0**32 - 1])
+@pytest.mark.filterwarnings("ignore:.*for gaps")
+@pytest.mark.parametrize("code", [1e6, 1e7, 2.0**32 - 1, -(2.0**31)])
 def test_an_overload_code_that_lasts_is_no_part_of_the_signal(code):
-    truth, stuck = np.sin(ROWS / 60), ROWS // 100 == 4
-    estimate, _, weight = cleaned(np.where(stuck, code, truth + noise(0.05)))
-    assert rms((estimate - truth)[~stuck]) < 0.02 and ((weight < 0.3) == stuck).all()
+    truth = np.sin(ROWS / 60)
+    assert rms(cleaned(np.where(ROWS // 15 == 30, code, truth + noise(0.05)))[0] - truth) < 0.02
+
+
+def test_a_level_that_is_held_for_long_is_real_however_far_away():
+    pressure = np.where(ROWS > 650, 760, 1e-6 + noise(1e-8))
+    assert abs(cleaned(pressure)[0] - pressure).max() < 1e-3
 
 
 def test_a_huge_step_does_not_flatten_the_rest():
@@ -152,7 +172,9 @@ def test_a_model_that_is_learned_anew_keeps_its_flags(tmp_path):
 @pytest.mark.parametrize("factor", [1e-3, 10, 1e3])
 def test_a_model_in_other_units_gets_a_warning(factor, tmp_path):
     cleaned(readings := np.sin(ROWS / 50) + noise(0.1), save_model=tmp_path / "model.json")
-    with pytest.warns(RuntimeWarning, match="on a noise of 0.1.* other units"):
+    with pytest.warns(
+        RuntimeWarning, match=f"readings {1 / factor:.2g} times the size.* other units".replace("+", r"\+")
+    ):
         cleaned(factor * readings, model=tmp_path / "model.json", period=None)
 
 

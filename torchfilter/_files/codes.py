@@ -5,8 +5,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-# Rows of nines; what loggers and archives also use; and the limits of 16-bit integers.
-_CODE = re.compile(r"-?(99+(\.9+)?|9\.99+|[67]999|8888+|999\.25|3276[78]|65535)|-9\.9")
+# Rows of nines; what loggers and archives also use; and the limits of 16-bit and 32-bit integers.
+_CODE = re.compile(r"-?(99+(\.9+)?|9\.99+|[67]999|8888+|999\.25|3276[78]|65535|(2\.147484|4\.294967)e\+09)|-9\.9")
 _OVERLOAD = 1e30
 # How many different readings show how densely they lie.
 _NEIGHBOURS = 10

@@ -9,6 +9,7 @@ import torch
 from torch.nn.functional import pad
 
 from ..._filters.linear import KalmanFilter
+from ..plotting import OUTLIER_WEIGHT
 from .bursts import held_shifts, without_cycles
 from .dynamics import Dynamics, as_table
 from .labelling import anchors, label_with_bursts
@@ -30,20 +31,19 @@ def clean_column(series: Series, model: ColumnModel, causal: bool, longest_burst
     else:
         level, variance, trust = smooth(scaled, model.numbers, longest_burst)
     if TREMOR in model.numbers:
-        level, variance = _with_tremor(scaled.only(trust > 0.5).values, level, variance, model.numbers)
+        tremor, doubt = _tremor(scaled.only(trust >= OUTLIER_WEIGHT).values - level, model.numbers[TREMOR])
+        level, variance = level + tremor, variance + doubt
     # Readings that keep one rounded value say little about where within half a step the signal lies.
     std = np.hypot(np.sqrt(variance.clip(0)) * model.units.scale, model.units.resolution / 4)
     weight = np.where(np.isfinite(series.values), trust * np.isfinite(scaled.values), np.nan)
     return Cleaned(level * model.units.scale + origins, np.where(np.isnan(origins), np.nan, std), weight)
 
 
-def _with_tremor(values: np.ndarray, level: np.ndarray, variance: np.ndarray, numbers: Numbers) -> tuple[Any, Any]:
-    """What the steady noise cannot explain is given back. A row without a reading may have missed as much."""
-    removed, least = values - level, numbers[TREMOR] ** 2
-    share = 1 - least / np.maximum(removed**2, least)
-    missed = pd.Series(share * removed**2).rolling(8, 1).mean().ffill().fillna(0.0).to_numpy()
-    doubt = np.where(np.isnan(values), missed, share * numbers["noise"])
-    return level + np.nan_to_num(share * removed), variance + doubt
+def _tremor(removed: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
+    """What to give back, and the variance of that, for it may be noise after all. A gap may have missed as much."""
+    tremor = removed * (1 - most**2 / np.maximum(removed**2, most**2))
+    missed = pd.Series(tremor**2).rolling(8, 1).mean().ffill().fillna(0.0).to_numpy()
+    return np.nan_to_num(tremor), np.where(np.isnan(tremor), missed, tremor**2 / 3)
 
 
 def _filter(series: Series, numbers: Numbers, patience: int) -> tuple[np.ndarray, ...]:

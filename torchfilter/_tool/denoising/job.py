@@ -21,8 +21,8 @@ from .scales import measure
 from .series import Cleaned, Part, Series
 from .storing import Models, load_models, save_models
 
-# A saved model is in doubt if the usual step or the noise is this many times its own, or as small a share.
-_OTHER_STEP, _OTHER_NOISE = 4.0, 8.0
+# A saved model is in doubt if the usual step or size is this many times its own, or as small a share.
+_OTHER_STEP, _OTHER_SIZE = 4.0, 8.0
 # Readings of this many times its range would soon be taken for overload codes.
 _OTHER_RANGE = 1e4
 
@@ -125,12 +125,14 @@ class Job:
             return True
         (units, spread, _), learned, whose = measure(readings), model.units, f"the model of '{part}' was learned"
         is_judged = len(readings) >= LEAST_READINGS and np.ptp(readings.values) > 0
-        if is_judged and units.scale * spread > _OTHER_RANGE * learned.scale * model.numbers["spread"]:
+        noisier, wider = units.scale / learned.scale, units.scale * spread / (learned.scale * model.numbers["spread"])
+        if is_judged and wider > _OTHER_RANGE:
             self.warn(f"{whose} on readings of a far smaller range; a new one is learned")
             check_learnable(str(part), readings)
             return False
-        if is_judged and not 1 / _OTHER_NOISE < units.scale / learned.scale < _OTHER_NOISE:
-            self.warn(f"{whose} on a noise of {learned.scale:.2g}, not {units.scale:.2g}; is this in other units?")
+        # Other units change the noise and the range alike, whereas a livelier or a quieter stretch does not.
+        if is_judged and 1 / 3 < noisier / wider < 3 and not 1 / _OTHER_SIZE < wider < _OTHER_SIZE:
+            self.warn(f"{whose} on readings {1 / wider:.2g} times the size of these; are they in other units?")
         if readings.time_steps().any() and not 1 / _OTHER_STEP < units.time_step / learned.time_step < _OTHER_STEP:
             self.warn(
                 f"{whose} at steps of {learned.time_step:.6g}, and these are {units.time_step:.6g}; "

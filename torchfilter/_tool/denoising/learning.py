@@ -33,7 +33,7 @@ from .model import (
 from .periods import Cycle, find_cycles
 from .scales import in_units, measure
 from .series import Series, runs_of
-from .shapes import is_intermittent, signs_of_failure, trembles
+from .shapes import find_tremor, is_intermittent, signs_of_failure
 
 LEAST_READINGS = 10
 # A long column is judged by one stretch of the first length, or for its cycles the second, and by a few short ones.
@@ -79,8 +79,9 @@ def learn_column(series: Series, longest_burst: int, periods: Sequence[float] | 
     trend, trusted = without_cycles(fitter.readings, labels.cycles, numbers), labels.trust > 0.5
     if count_cycles(numbers) == MOST_CYCLES:
         numbers = _loosened(fitter.readings[trusted], numbers, longest_burst)
-    if trembles(trend[trusted], labels.noise_pace[trusted] * numbers.get("paced_noise", 0.0), numbers["noise"]):
-        numbers = numbers | {TREMOR: 3 * math.sqrt(numbers["noise"])}
+    added_noise = labels.noise_pace * numbers.get("paced_noise", 0.0)
+    if tremor := find_tremor(trend[trusted], added_noise[trusted], numbers["noise"]):
+        numbers = numbers | {TREMOR: tremor}
     return ColumnModel(units, numbers, find_bursts(trend, trusted, numbers, longest_burst)[1] if rejects else 0)
 
 

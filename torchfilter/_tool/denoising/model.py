@@ -98,5 +98,6 @@ class ColumnModel:
             "a tremor": TREMOR in numbers,
             "a ripple": count_cycles(numbers) > len(periods),
             f"cycles of period {', '.join(periods)}": periods,
+            "spikes are kept": "spike" not in numbers,
         }
         return "; ".join(text for text, applies in parts.items() if applies)

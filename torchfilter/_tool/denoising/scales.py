@@ -16,15 +16,6 @@ _ABSURD = 1e5
 
 def measure(readings: Series) -> tuple[Units, float, float]:
     """The units; and in those, the range of the signal, and its slope when it moves briskly."""
-    # An overload code that lasts would pass for the signal's range, but unlike the signal it repeats exactly.
-    moves = (readings.changes() != 0) | readings.track_starts()
-    if 0.5 < moves.mean() < 1:
-        sane = np.isfinite(in_units(readings, *_measure(readings[moves])[:2])[0].values)
-        readings = readings[sane]
-    return _measure(readings)
-
-
-def _measure(readings: Series) -> tuple[Units, float, float]:
     steps = readings.time_steps()
     time_step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
     levels = pd.Series(readings.values).rolling(7, 1, center=True).median().to_numpy()

@@ -10,6 +10,8 @@ from .series import Series, runs_of
 _LONG_RUN, _SHORTEST_PEAK = 8, 4
 # One size is far from another if it is this many times as large.
 _FAR = 6.0
+# A noise that keeps up for more readings than this is no event.
+_LASTING_NOISE = 150
 
 
 def _sides(values: np.ndarray, first: int, end: int) -> tuple[np.ndarray, np.ndarray]:
@@ -47,12 +49,18 @@ def _dies_away(values: np.ndarray, first: int, end: int) -> bool:
 
 def signs_of_failure(values: np.ndarray, faults: np.ndarray) -> float:
     """Counted in lone spikes. A longer run of `faults` may be an event and counts against, unless it is garbage."""
-    # A short column has room for few spikes, so each says more.
-    spike = float(np.clip(1200 / len(values), 1, 3))
-    return sum(
-        spike if end == first + 1 else (end - first) / 2 if _is_garbage(values, first, end) else -1
-        for first, end in faults.tolist()
-    )
+    runs = faults[np.diff(faults)[:, 0] > 1].tolist()
+    # A short column has room for few spikes, so each says more; but not if an event may be at stake.
+    spike = 1.0 if any(_is_gentle(values, *run) for run in runs) else float(np.clip(1200 / len(values), 1, 3))
+    lengths = [(end - first) / 2 if _is_garbage(values, first, end) else -1 for first, end in runs]
+    return spike * (len(faults) - len(runs)) + sum(lengths)
+
+
+def _is_gentle(values: np.ndarray, first: int, end: int) -> bool:
+    """At both ends, or very much so at one."""
+    run = values[max(first - 1, 0) : end + 1]
+    ends, height = np.abs(np.diff(run)[[0, -1]]), np.abs(run - run[0]).max()
+    return bool(min(2 * ends.min(), ends.max()) < 0.3 * height)
 
 
 def _is_garbage(values: np.ndarray, first: int, end: int) -> bool:
@@ -68,20 +76,25 @@ def _is_garbage(values: np.ndarray, first: int, end: int) -> bool:
     return bool((neighbours @ neighbours - 0.5 * inner @ inner) * (inner @ inner) > (neighbours @ inner) ** 2)
 
 
-def trembles(readings: Series, added_noise: np.ndarray, noise: float) -> bool:
-    """Whether a loud noise is much of what happens somewhere, and dies away. To the filter, a quake may be that."""
+def find_tremor(readings: Series, added_noise: np.ndarray, noise: float) -> float:
+    """The most that lasting noise explains, if a louder one comes and dies away, as a quake may; or else 0."""
+    lasting, fading = math.sqrt(noise), 0.0
     for first, end in runs_of(added_noise > 4 * noise).tolist():
-        if end - first >= 3 * _LONG_RUN and readings.track[first] == readings.track[end - 1]:
-            run = readings.values[first:end]
-            thirds = [*map(_liveliness, np.array_split(run, 3))]
-            is_much = added_noise[first:end].mean() > 0.1 * run.var()
-            if is_much and max(thirds) > max(_FAR * math.sqrt(noise), 3 * thirds[-1]):
-                return True
-    return False
+        if end - first < 3 * _LONG_RUN:
+            continue
+        run = readings.values[first:end]
+        thirds = [*map(_liveliness, np.array_split(run, 3))]
+        comes = first > 0 and readings.track[first - 1] == readings.track[end - 1]
+        is_all = added_noise[first:end].mean() > 0.1 * run.var() and np.mean(np.diff(run) ** 2) > 0.5 * run.var()
+        if comes and is_all and max(thirds) > 3 * thirds[-1]:
+            fading = max(fading, *thirds)
+        elif end - first > _LASTING_NOISE:
+            lasting = max(lasting, math.sqrt(np.quantile(added_noise[first:end], 0.9)))
+    return 3 * lasting if fading > _FAR * lasting else 0.0
 
 
 def is_intermittent(values: np.ndarray) -> bool:
-    """Whether it rests at its least value, and leaves that in brief or ragged runs of many heights, as rain does."""
+    """Whether it rests at its least value, and leaves that in runs of many heights, brief or rare, as rain does."""
     heights = values - np.quantile(values, 0.01, method="nearest")
     lengths = np.diff(runs_of(heights > 0))[:, 0]
     many = 4 + len(lengths) / 5
@@ -89,5 +102,5 @@ def is_intermittent(values: np.ndarray) -> bool:
         return False
     # Coarse readings that flicker, and counts, leave it by a step or two.
     low, middle, high = np.quantile(raised := heights[heights > 0][np.repeat(lengths > 1, lengths)], [0.25, 0.5, 0.9])
-    is_ragged = np.median(np.abs(np.diff(raised))) > 0.6 * middle
+    is_ragged = np.mean(heights > 0) < 0.3 and np.median(np.abs(np.diff(raised))) > 0.6 * middle
     return bool(high > 2.5 * low and (is_ragged or (lengths > 8).sum() < many))
