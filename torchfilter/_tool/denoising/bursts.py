@@ -94,9 +94,8 @@ def find_bursts(readings: Series, trusted: np.ndarray, numbers: Numbers, longest
     if "failure" in numbers:
         # So is a track's first or last level, if it is too brief to be one.
         starts, stops = readings.track_limits(places)
-        edges = np.r_[np.c_[starts, places], np.c_[places, stops]][
-            np.tile(stops - starts > 2 * (_SHORTEST_LEVEL + 1), 2)
-        ]
+        has_room = np.tile(stops - starts > 2 * (_SHORTEST_LEVEL + 1), 2)
+        edges = np.r_[np.c_[starts, places], np.c_[places, stops]][has_room]
         rejected = np.r_[bursts, edges[np.diff(edges)[:, 0] <= _SHORTEST_LEVEL]]
     return _within(rejected, len(readings)), _best_patience(np.diff(bursts)[:, 0], heights, sizes[lasting])
 

@@ -125,13 +125,14 @@ class Job:
             return True
         (units, spread, _), learned, whose = measure(readings), model.units, f"the model of '{part}' was learned"
         is_judged = len(readings) >= LEAST_READINGS and np.ptp(readings.values) > 0
-        noisier, wider = units.scale / learned.scale, units.scale * spread / (learned.scale * model.numbers["spread"])
+        clearer = spread / model.numbers["spread"]
+        wider = clearer * units.scale / learned.scale
         if is_judged and wider > _OTHER_RANGE:
             self.warn(f"{whose} on readings of a far smaller range; a new one is learned")
             check_learnable(str(part), readings)
             return False
         # Other units change the noise and the range alike, whereas a livelier or a quieter stretch does not.
-        if is_judged and 1 / 3 < noisier / wider < 3 and not 1 / _OTHER_SIZE < wider < _OTHER_SIZE:
+        if is_judged and 1 / 3 < clearer < 3 and not 1 / _OTHER_SIZE < wider < _OTHER_SIZE:
             self.warn(f"{whose} on readings {1 / wider:.2g} times the size of these; are they in other units?")
         if readings.time_steps().any() and not 1 / _OTHER_STEP < units.time_step / learned.time_step < _OTHER_STEP:
             self.warn(
