@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 import torchfilter as tf
 from experiments.recordings import recording
 from torchfilter._tool.cli import main
+from torchfilter._tool.denoising.bursts import held_shifts
+from torchfilter._tool.denoising.series import Series
 from torchfilter._tool.plotting import draw
 
 ROWS = np.arange(900)
@@ -270,6 +272,13 @@ def test_a_causal_estimate_that_expects_bursts_sees_none_at_the_end_of_a_long_fa
     path.write_text(json.dumps(content))
     for each in readings:
         assert abs(cleaned(each, causal=True, model=path, period=None)[0] - truth).max() < 1
+
+
+def test_a_shift_is_no_longer_held_once_the_filter_has_taken_its_jump_back():
+    level, trusted = 50.0 * (ROWS == 101), (ROWS < 100) | (ROWS == 101) | (ROWS > 105)
+    values = np.where(ROWS == 101, 50, noise(np.where(trusted, 1, 50)))
+    readings, followed = (Series(x, ROWS * 1.0, 0 * ROWS, ROWS >= 0) for x in (values, level))
+    np.testing.assert_allclose(held_shifts(readings, followed, trusted, 1.0, 20), level)
 
 
 @pytest.mark.parametrize("causal", [False, True])

@@ -152,15 +152,18 @@ def held_shifts(readings: Series, level: Series, trusted: np.ndarray, noise: flo
     """
     places, rough_sizes = _sudden_steps(readings, trusted, noise, causal=True)
     # The filter's `level` has carried the trend across the rejected readings, better than a few noisy slopes can.
-    sizes = (_steps(level) + readings.values - level.values)[places]
-    is_real = np.abs(sizes) > 0.5 * np.abs(rough_sizes)
-    places, sizes = places[is_real], sizes[is_real]
-    offsets = np.zeros(len(readings))
+    steps = _steps(level) + trusted * (readings.values - level.values)
+    # It may also take a jump back while it still rejects readings, which can only end a shift.
+    retreats = np.flatnonzero(~trusted & (np.abs(steps) > _SUDDEN * math.sqrt(noise)))
+    places = np.union1d(places[np.abs(steps[places]) > 0.5 * np.abs(rough_sizes)], retreats)
+    sizes, offsets = steps[places], np.zeros(len(readings))
     starts, ends = readings.track_limits(places)
     away, began, deadline, settled = 0.0, 0, 0, 0
     for place, size, start, end in zip(places.tolist(), sizes.tolist(), starts.tolist(), ends.tolist()):
         if start <= began and place <= began + 2 * patience + 2 and _undoes(size, away):
             away = 0.0
+        elif not trusted[place]:
+            continue
         elif place < deadline and abs(size) < 2 * abs(away):
             away += size
         else:
