@@ -150,6 +150,8 @@ def held_shifts(readings: Series, level: Series, trusted: np.ndarray, noise: flo
 
     It waits no longer than the level before the step had held, in case that level was the fault.
     """
+    if not patience:
+        return np.zeros(len(readings))
     places, rough_sizes = _sudden_steps(readings, trusted, noise, causal=True)
     # The filter's `level` has carried the trend across the rejected readings, better than a few noisy slopes can.
     steps = _steps(level) + trusted * (readings.values - level.values)

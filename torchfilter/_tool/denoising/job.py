@@ -1,5 +1,6 @@
 """Cleaning a recording: all that the command and the function share."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -61,11 +62,12 @@ class Job:
         turning = {recording.table.header[recording.table.find(name)].strip() for name in self.angles}
         if stray := turning - set(recording.columns):
             raise ValueError(f"--angles names {stray.pop()!r}, which is not among the columns to clean")
-        parts, added, models = self._worth_cleaning(_parts(recording), were_named), dict[str, np.ndarray](), Models()
+        parts, models = self._worth_cleaning(_parts(recording), were_named), Models()
+        added: dict[str, np.ndarray] = defaultdict(lambda: np.full(len(recording.times), np.nan))
         for part in tqdm(
             parts, "learning", unit="column", delay=self.quiet_seconds, leave=False, disable=bool(self.saved)
         ):
-            models.setdefault(part.column, {})[part.name] = self._clean(part, part.column in turning, recording, added)
+            models.setdefault(part.column, {})[part.name] = self._clean(part, part.column in turning, added)
         for part in parts:
             removed, is_much = what_was_removed(recording, part, added)
             self.say(f"{part}: {models[part.column][part.name].describe()}; {removed}")
@@ -80,7 +82,7 @@ class Job:
                 save_models(files.enter_context(atomic_path(save_model)), models, recording.time is not None)
         if plot and len(parts) > MOST_PANELS:
             self.say(f"the plot shows the first {MOST_PANELS} columns")
-        return added
+        return dict(added)
 
     def _worth_cleaning(self, parts: list[Part], were_named: bool) -> list[Part]:
         """Nearly empty series are left, and such columns unless they `were_named`."""
@@ -94,7 +96,7 @@ class Job:
             check_learnable(str(part), part.series)
         return parts
 
-    def _clean(self, part: Part, is_angle: bool, recording: Recording, added: dict[str, np.ndarray]) -> ColumnModel:
+    def _clean(self, part: Part, is_angle: bool, added: dict[str, np.ndarray]) -> ColumnModel:
         """Fills the part's rows of the `added` columns."""
         model, series = self._saved_model(part) if self.saved else None, part.series
         turn = (model and model.turn) or (angles.turn_of(part.column, series.values) if is_angle else 0.0)
@@ -108,7 +110,7 @@ class Job:
         estimate, *rest = clean_column(straight, applied, self.causal, self.longest_burst)
         estimate = angles.wrapped_like(estimate, series.values, turn) if turn else estimate
         for suffix, own in zip(Cleaned._fields, (estimate, *rest)):
-            added.setdefault(f"{part.column}_{suffix}", np.full(len(recording.times), np.nan))[part.rows] = own
+            added[f"{part.column}_{suffix}"][part.rows] = own
         return model
 
     def _saved_model(self, part: Part) -> ColumnModel:

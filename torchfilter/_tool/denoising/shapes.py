@@ -18,6 +18,15 @@ def _sides(values: np.ndarray, first: int, end: int) -> tuple[np.ndarray, np.nda
     return values[:first][-_LONG_RUN:], values[end : end + _LONG_RUN]
 
 
+def _with_neighbours(values: np.ndarray, first: int, end: int) -> np.ndarray:
+    return values[max(first - 1, 0) : end + 1]
+
+
+def _gentle_ends(run: np.ndarray, share: float = 0.3) -> np.ndarray:
+    """Whether its first change, and its last, is less than this share of its height."""
+    return np.asarray(np.abs(np.diff(run)[[0, -1]]) < share * np.abs(run - run[0]).max())
+
+
 def _liveliness(values: np.ndarray) -> float:
     return float(np.median(np.abs(np.diff(values)))) if len(values) > 1 else 0.0
 
@@ -34,16 +43,16 @@ def find_events(values: np.ndarray, trust: np.ndarray) -> np.ndarray:
 
 def _is_peak(values: np.ndarray, first: int, end: int) -> bool:
     """Whether it begins and ends gently, and either turns once or changes little beside its height."""
-    run = values[max(first - 1, 0) : end + 1]
+    run = _with_neighbours(values, first, end)
     changes, heights = np.abs(np.diff(run)), np.abs(run - run[0])
     is_regular = changes.sum() < 2.1 * np.ptp(run) or changes @ changes < 0.5 * heights @ heights
-    return bool(is_regular and changes[[0, -1]].max() < 0.3 * heights.max())
+    return bool(is_regular and _gentle_ends(run).all())
 
 
 def _dies_away(values: np.ndarray, first: int, end: int) -> bool:
     """Whether it is long, and one side is still nearly as lively, as after an earthquake."""
     calmer, livelier = sorted(map(_liveliness, _sides(values, first, end)))
-    own = _liveliness(values[max(first - 1, 0) : end + 1])
+    own = _liveliness(_with_neighbours(values, first, end))
     return end - first >= _LONG_RUN and _FAR * livelier > own and livelier > _FAR * calmer
 
 
@@ -58,9 +67,8 @@ def signs_of_failure(values: np.ndarray, faults: np.ndarray) -> float:
 
 def _is_gentle(values: np.ndarray, first: int, end: int) -> bool:
     """At both ends, or very much so at one."""
-    run = values[max(first - 1, 0) : end + 1]
-    ends, height = np.abs(np.diff(run)[[0, -1]]), np.abs(run - run[0]).max()
-    return bool(min(2 * ends.min(), ends.max()) < 0.3 * height)
+    run = _with_neighbours(values, first, end)
+    return bool(_gentle_ends(run).all() or _gentle_ends(run, 0.15).any())
 
 
 def _is_garbage(values: np.ndarray, first: int, end: int) -> bool:
@@ -96,11 +104,12 @@ def find_tremor(readings: Series, added_noise: np.ndarray, noise: float) -> floa
 def is_intermittent(values: np.ndarray) -> bool:
     """Whether it rests at its least value, and leaves that in runs of many heights, brief or rare, as rain does."""
     heights = values - np.quantile(values, 0.01, method="nearest")
-    lengths = np.diff(runs_of(heights > 0))[:, 0]
+    is_raised = heights > 0
+    lengths = np.diff(runs_of(is_raised))[:, 0]
     many = 4 + len(lengths) / 5
-    if np.mean(heights > 0) > 0.6 or (lengths > 1).sum() <= many:
+    if is_raised.mean() > 0.6 or (lengths > 1).sum() <= many:
         return False
     # Coarse readings that flicker, and counts, leave it by a step or two.
-    low, middle, high = np.quantile(raised := heights[heights > 0][np.repeat(lengths > 1, lengths)], [0.25, 0.5, 0.9])
-    is_ragged = np.mean(heights > 0) < 0.3 and np.median(np.abs(np.diff(raised))) > 0.6 * middle
+    low, middle, high = np.quantile(raised := heights[is_raised][np.repeat(lengths > 1, lengths)], [0.25, 0.5, 0.9])
+    is_ragged = is_raised.mean() < 0.3 and np.median(np.abs(np.diff(raised))) > 0.6 * middle
     return bool(high > 2.5 * low and (is_ragged or (lengths > 8).sum() < many))
