@@ -12,11 +12,11 @@ from ._filters.nonlinear import MCUKF, ExtendedKalmanFilter, RiemannianUKF, Unsc
 from ._filters.particle import ParticleFilter, Particles
 from ._filters.results import BackendReport, FilterResult, Forecast, Gaussian, Prediction, Simulation
 from ._maths.covariance import Covariance
-from ._maths.linearizations import SigmaPoints
+from ._maths.linearizations.unscented import SigmaPoints
 from ._maths.manifolds import SE3, SO3, Euclidean, Manifold, Product, Sphere
-from ._maths.measurement import Correction, Measurement
+from ._maths.rules.measurement import Correction, Measurement
+from ._maths.rules.updates import FixedPointCorrentropy, GaussianUpdate, OneStepCorrentropy, UpdateRule
 from ._maths.svm import MulticlassSVMLoss, l1_penalty, l2_penalty, multiclass_svm_loss
-from ._maths.updates import FixedPointCorrentropy, GaussianUpdate, OneStepCorrentropy, UpdateRule
 from ._models.attitude import AttitudeFilter, AttitudeResult
 from ._models.motion import ConstantAcceleration, ConstantVelocity, MotionModel, RandomWalk
 from ._models.tilt import TiltFilter

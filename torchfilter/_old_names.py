@@ -16,11 +16,13 @@ _MOVED = {
     "_manifolds.euclidean": "_maths.manifolds.euclidean",
     "_manifolds.product": "_maths.manifolds.product",
     "_manifolds.sphere": "_maths.manifolds.sphere",
+    "_maths.measurement": "_maths.rules.measurement",
+    "_maths.updates": "_maths.rules.updates",
     "_motion": "_models.motion",
     "_results": "_filters.results",
     "_svm": "_maths.svm",
     "_tilt": "_models.tilt",
-    "_updates": "_maths.updates",
+    "_updates": "_maths.rules.updates",
 }
 
 

@@ -8,7 +8,7 @@ from filterpy.kalman import IMMEstimator, KalmanFilter
 import torchfilter as tf
 from experiments.common import fit
 from tests.zoo import FILTERS, close, covariance, every_filter, gappy, value_and_gradients
-from torchfilter._maths.particles import systematic_ancestors
+from torchfilter._maths.steps.particles import systematic_ancestors
 from torchfilter.training import FilterModule, SequenceDataModule
 
 SWITCHING = [[0.9, 0.1], [0.3, 0.7]]

@@ -1,16 +1,16 @@
 """The choice of back end."""
 
-from typing import Any
-
 from .errors import Unfusable
 from .fused import run_fused
 from .loop import run_loop
-from .recurrence import Layout, Outcome, Recurrence
+from .recurrence import CarryT, InputsT, Layout, Outcome, OutputsT, Recurrence, ResultsT
 
 BACKENDS = ("auto", "fused", "torch")
 
 
-def scan(recurrence: Recurrence, inputs: Any, layout: Layout, backend: str) -> Outcome:
+def scan(
+    recurrence: Recurrence[InputsT, CarryT, OutputsT, ResultsT], inputs: tuple, layout: Layout, backend: str
+) -> Outcome[CarryT, ResultsT]:
     """`inputs` is a named tuple of `Input`s."""
     if backend == "torch":
         return run_loop(recurrence, inputs, layout, "it was asked for")

@@ -1,10 +1,16 @@
 """The contract between a computation over time and the back ends that run it."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
+from typing_extensions import NamedTuple
+
+InputsT = TypeVar("InputsT", bound=tuple)
+CarryT = TypeVar("CarryT", bound=tuple)
+OutputsT = TypeVar("OutputsT", bound=tuple)
+ResultsT = TypeVar("ResultsT", bound=tuple)
 
 
 class Input(NamedTuple):
@@ -35,31 +41,31 @@ class Layout(NamedTuple):
         return Input(result, tuple(result.shape[len(self.leading(timed)) :]), self.batch, timed)
 
 
-class Recurrence:
+class Recurrence(Generic[InputsT, CarryT, OutputsT, ResultsT]):
     """A step with a carry, in plain batched torch. A batch or time axis of 1 stands for all.
 
     Everything that it takes and gives is a named tuple of tensors, with `None` for those that a run lacks. `Carry` and
     `Results` are flat, and the others may nest.
     """
 
-    Carry: ClassVar[Any]
-    Results: ClassVar[Any]
+    Carry: type[CarryT]
+    Results: type[ResultsT]
     # The results that are summed over time.
     totals: tuple[str, ...] = ()
     dtype: torch.dtype
     reverse = False
 
-    def prepare(self, inputs: Any, batch: int) -> tuple[Any, Any]:
+    def prepare(self, inputs: InputsT, batch: int) -> tuple[CarryT, InputsT]:
         """From `[batch, time, ...]` inputs to the first carry and the steps' inputs, for all steps at once."""
         raise NotImplementedError
 
-    def step(self, carry: Any, inputs: Any) -> tuple[Any, Any]:
+    def step(self, carry: CarryT, inputs: InputsT) -> tuple[CarryT, OutputsT]:
         """The next carry and this step's outputs, all `[batch, ...]`."""
         raise NotImplementedError
 
-    def finish(self, outputs: Any, inputs: Any) -> Any:
+    def finish(self, outputs: OutputsT, inputs: InputsT) -> ResultsT:
         """The results, for all steps at once, from `[batch, time, ...]` outputs and prepared inputs."""
-        return outputs
+        return cast(ResultsT, outputs)
 
     def describe(self) -> "Description":
         raise NotImplementedError
@@ -95,11 +101,11 @@ class BackendReport(NamedTuple):
     reason: str
 
 
-class Outcome(NamedTuple):
+class Outcome(NamedTuple, Generic[CarryT, ResultsT]):
     """The last carry and the results, shaped by the layout."""
 
-    final: Any
-    results: Any
+    final: CarryT
+    results: ResultsT
     report: BackendReport
     # The last carry and the totals are known to be finite, so nobody need look.
     finite: bool = False

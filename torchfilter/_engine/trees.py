@@ -1,9 +1,17 @@
 """Tensors held in nested tuples, named tuples, lists and dictionaries, where `None` stands for one that is absent."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
+
+Item = TypeVar("Item")
+
+
+def present(item: Item | None) -> Item:
+    """An optional part of a tree that this run is known to have."""
+    assert item is not None
+    return item
 
 
 def map_tree(function: Callable[..., Any], tree: Any, *others: Any, leaf: type = Tensor) -> Any:

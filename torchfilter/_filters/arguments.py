@@ -12,7 +12,7 @@ from .._engine.recurrence import Input, Layout
 from .._engine.tracing import can_inspect
 from .._engine.trees import map_tree
 from .._maths.linalg import is_finite
-from .._maths.plan import Inputs
+from .._maths.tensors import Inputs
 
 _FULL_PRECISION = (torch.float32, torch.float64)
 

@@ -13,10 +13,11 @@ from .._engine.driver import BACKENDS
 from .._engine.products import diagonal
 from .._engine.recurrence import Input, Outcome
 from .._engine.tracing import can_inspect
-from .._maths.description import is_own
+from .._maths.linearizations.maps import Map
 from .._maths.manifolds import Euclidean, Manifold
-from .._maths.maps import Map
-from .._maths.plan import Inputs, Model, Plan
+from .._maths.steps.description import is_own
+from .._maths.steps.plan import Model, Plan
+from .._maths.tensors import Inputs
 from .arguments import Arguments, is_known_finite, observed_call
 from .diagnosis import explain_failure
 from .job import Job, has_failed, run_job

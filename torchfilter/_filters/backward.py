@@ -9,7 +9,7 @@ from .._engine.driver import scan
 from .._engine.recurrence import Input, Layout, Outcome
 from .._engine.tracing import can_inspect
 from .._engine.trees import map_tree
-from .._maths.smoother import Links, backward_pass
+from .._maths.steps.smoother import Links, backward_pass
 from .job import Job
 
 

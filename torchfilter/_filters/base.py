@@ -10,7 +10,7 @@ from typing_extensions import Unpack
 from .._arrays import as_tensor
 from .._checks import check_count
 from .._engine.recurrence import Outcome
-from .._maths.plan import Plan
+from .._maths.steps.plan import Plan
 from .arguments import Arguments
 from .assembly import Assembly, Belief, Options
 from .backward import sample_backward, smooth_backward

@@ -10,10 +10,10 @@ from .._engine.loop import with_leading_axes
 from .._engine.products import diagonal
 from .._engine.recurrence import Outcome
 from .._engine.trees import named_leaves
+from .._maths.forms.start import is_tangent_covariance
 from .._maths.linalg import is_covariance, is_finite, restrict, zero_unless
+from .._maths.linearizations.maps import FunctionMap
 from .._maths.manifolds import Manifold
-from .._maths.maps import FunctionMap
-from .._maths.step import is_tangent_covariance
 from .job import Job
 
 _UNUSED_BRANCH = (

@@ -10,10 +10,11 @@ from .._checks import PlainNumbers, as_finite_tensor, check_choice, check_positi
 from .._engine.driver import BACKENDS, scan
 from .._engine.recurrence import BackendReport
 from .._engine.trees import map_tree
-from .._maths.beliefs import covariance_of
 from .._maths.covariance import register_zeros
-from .._maths.mixture import COMMON, MixtureInputs, MixtureStep, log_chances, merged
-from .._maths.plan import Carry, Plan
+from .._maths.forms.factored import covariance_of
+from .._maths.steps.mixture import COMMON, MixtureInputs, MixtureStep, log_chances, merged
+from .._maths.steps.plan import Plan
+from .._maths.tensors import Carry
 from .base import Filter
 from .diagnosis import explain_failure
 from .job import Job, enter, has_failed, watch_over

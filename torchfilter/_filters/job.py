@@ -14,12 +14,13 @@ from .._engine.recurrence import Outcome
 from .._engine.torch_internals import any_autocast, is_exporting, outside_dynamo
 from .._engine.tracing import can_inspect
 from .._engine.trees import leaves
-from .._maths.beliefs import covariance_of
+from .._maths.forms.factored import covariance_of
+from .._maths.forms.watch import LARGEST_REDUCTION
 from .._maths.linalg import is_finite
-from .._maths.maps import FunctionMap
-from .._maths.plan import Carry, Inputs, Model, Plan
-from .._maths.step import FilterStep
-from .._maths.watch import LARGEST_REDUCTION
+from .._maths.linearizations.maps import FunctionMap
+from .._maths.steps.gaussian import GaussianStep
+from .._maths.steps.plan import Model, Plan
+from .._maths.tensors import Carry, Inputs
 from .arguments import Arguments
 from .results import Gaussian, Prediction, with_factor
 
@@ -38,8 +39,8 @@ class Job(NamedTuple):
     def with_factors(self) -> "Job":
         return self._replace(plan=self.plan._replace(square_root=True))
 
-    def step(self) -> FilterStep:
-        return FilterStep(self.model, self.plan, self.arguments.dtype)
+    def step(self) -> GaussianStep:
+        return GaussianStep(self.model, self.plan, self.arguments.dtype)
 
 
 def run_job(job: Job, backend: str) -> Outcome:

@@ -6,10 +6,10 @@ from torch import Tensor
 
 from .._checks import as_finite_tensor
 from .._engine.recurrence import Input
+from .._maths.linearizations.maps import Map, MatrixMap
 from .._maths.manifolds import Euclidean, Manifold
-from .._maths.maps import Map, MatrixMap
-from .._maths.plan import Plan
-from .._maths.updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
+from .._maths.rules.updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
+from .._maths.steps.plan import Plan
 from .arguments import Arguments
 from .assembly import Options
 from .base import Filter

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .._maths.linearizations import SigmaPoints
+from .._maths.linearizations.maps import FunctionMap
+from .._maths.linearizations.unscented import SigmaPoints
 from .._maths.manifolds import Euclidean, Manifold
-from .._maths.maps import FunctionMap
-from .._maths.updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
+from .._maths.rules.updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
 from .assembly import Assembly, Options
 from .base import Filter
 from .settings import Choices, Initial

@@ -11,10 +11,10 @@ from .._engine.precision import exact_products
 from .._engine.products import diagonal
 from .._engine.recurrence import BackendReport, Outcome
 from .._engine.trees import map_tree
-from .._maths.parallel import Stretch, joined, one_step, one_step_back
-from .._maths.plan import Carry
-from .._maths.updates import GaussianUpdate
-from .._maths.watch import LARGEST_REDUCTION
+from .._maths.forms.watch import LARGEST_REDUCTION
+from .._maths.rules.updates import GaussianUpdate
+from .._maths.steps.parallel import Stretch, joined, one_step, one_step_back
+from .._maths.tensors import Carry
 from .job import Job
 
 _REPORT = BackendReport("torch", "parallel=True scans all steps at once")

@@ -10,10 +10,11 @@ from .._checks import check_count
 from .._engine.driver import scan
 from .._engine.trees import map_tree
 from .._maths.covariance import Covariance
+from .._maths.linearizations.maps import FunctionMap
 from .._maths.manifolds import Manifold
-from .._maths.maps import FunctionMap
-from .._maths.particles import CloudInputs, ParticleStep, moments
-from .._maths.plan import Carry, Plan
+from .._maths.steps.particles import CloudInputs, ParticleStep, moments
+from .._maths.steps.plan import Plan
+from .._maths.tensors import Carry
 from .job import Job, enter
 from .nonlinear import FunctionModel, space_of
 from .results import FilterResult, Gaussian

@@ -15,7 +15,7 @@ from .._engine.products import diagonal
 from .._maths.covariance import Covariance, as_covariance_tensor, as_matrix
 from .._maths.linalg import zero_unless
 from .._maths.manifolds import Euclidean, Manifold
-from .._maths.updates import GaussianUpdate, UpdateRule
+from .._maths.rules.updates import GaussianUpdate, UpdateRule
 from .diagnosis import check_belief
 from .results import BackendReport, Gaussian
 

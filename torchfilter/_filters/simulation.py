@@ -7,10 +7,10 @@ from torch import Tensor
 
 from .._engine.loop import each_step, with_leading_axes
 from .._engine.tracing import can_inspect
-from .._maths.beliefs import covariance_of
+from .._maths.forms.factored import covariance_of
 from .._maths.linalg import is_covariance
 from .._maths.manifolds import Euclidean, Manifold
-from .._maths.plan import Carry
+from .._maths.tensors import Carry
 from .diagnosis import check_belief
 from .job import Job
 from .results import Simulation

@@ -15,8 +15,8 @@ from .._filters.job import enter
 from .._maths.covariance import positive_factor, register_zeros
 from .._maths.linalg import is_finite
 from .._maths.manifolds import Manifold
-from .._maths.plan import Carry, Inputs
-from .._maths.smoother import Links, StateSmoother
+from .._maths.steps.smoother import Links, StateSmoother
+from .._maths.tensors import Carry, Inputs
 from .attitude_step import INERTIAL, MAGNETIC, REPORTED, AttitudeState, AttitudeStep, Readings, Settings, reported
 from .units import warn_of_units
 

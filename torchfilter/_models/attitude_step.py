@@ -13,11 +13,12 @@ from torch import Tensor
 from .._engine.products import dot, identity, outer, symmetrize
 from .._engine.recurrence import Description, Recurrence
 from .._maths.linalg import is_finite, sandwich
+from .._maths.linearizations.maps import FunctionMap, MatrixMap
 from .._maths.manifolds import SO3, Euclidean, Frame, Product
-from .._maths.maps import FunctionMap, MatrixMap
-from .._maths.plan import Carry, Inputs, Model, Plan, Results
-from .._maths.step import FilterStep, hold_unless
-from .._maths.updates import GaussianUpdate
+from .._maths.rules.updates import GaussianUpdate
+from .._maths.steps.gaussian import GaussianStep, hold_unless
+from .._maths.steps.plan import Model, Plan
+from .._maths.tensors import Carry, Inputs, Results
 from .units import GRAVITY
 
 ROTATIONS = SO3()
@@ -145,7 +146,7 @@ class AttitudeStep(Recurrence):
             "magnetic": (MatrixMap("transition", MAGNETIC), MatrixMap("observation", angle), MAGNETIC, angle),
         }
         self.filters = {
-            name: FilterStep(
+            name: GaussianStep(
                 Model._make((*parts, _RULE, *unused, None)), Plan(wanted=("smoother",) * (name == links)), dtype
             )
             for name, parts in models.items()

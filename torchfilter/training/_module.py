@@ -12,8 +12,8 @@ from .._filters.base import Filter
 from .._filters.results import FilterResult, Gaussian
 from .._maths.linalg import gaussian_log_density, is_finite
 from .._maths.manifolds import Euclidean, Manifold, Product
+from .._maths.rules.updates import FixedPointCorrentropy, OneStepCorrentropy
 from .._maths.scoring import TruthError, within
-from .._maths.updates import FixedPointCorrentropy, OneStepCorrentropy
 from .._models.motion import MotionNoise
 from ..metrics import NEES, NIS, NLL, RMSE
 from ._fitting import adam_with_cosine_decay

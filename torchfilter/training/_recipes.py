@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from .._filters.linear import MCKF, KalmanFilter
 from .._filters.results import Gaussian
 from .._maths.covariance import Covariance
-from .._maths.updates import FixedPointCorrentropy, GaussianUpdate, OneStepCorrentropy, UpdateRule
+from .._maths.rules.updates import FixedPointCorrentropy, GaussianUpdate, OneStepCorrentropy, UpdateRule
 from .._models.motion import MotionModel, MotionNoise
 from .._models.tilt import TiltFilter
 

@@ -13,8 +13,8 @@ from ..._engine.factors import semidefinite_root
 from ..._engine.products import diagonal, identity, symmetric_part
 from ..._maths.covariance import Covariance
 from ..._maths.linalg import is_finite, pseudo_solve
+from ..._maths.rules.updates import GaussianUpdate
 from ..._maths.scoring import within
-from ..._maths.updates import GaussianUpdate
 from ..linear import KalmanFilter
 from ..results import Gaussian
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from ..._maths.covariance import Covariance
-from ..._maths.updates import UpdateRule
+from ..._maths.rules.updates import UpdateRule
 from ..base import Filter
 
 

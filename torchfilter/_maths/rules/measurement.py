@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.factors import cholesky
-from .._engine.products import cholesky_solve, diagonal, identity, matmul, matvec, solve_lower
-from .linalg import joseph, saturate, squared_distance, whiten
+from ..._engine.factors import cholesky
+from ..._engine.products import cholesky_solve, diagonal, identity, matmul, matvec, solve_lower
+from ..linalg import joseph, saturate, squared_distance, whiten
 
 # Against a noise of zero, the rounding left in a residual would make every observation an outlier. So a whitened
 # residual is measured against the noise plus this many roundings of the innovation's standard deviation.

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.factors import cholesky
-from .._engine.products import identity, matmul, solve_lower
-from .._engine.recurrence import Description, Recurrence
-from .._engine.tracing import can_inspect
-from .linalg import half_log_determinant, restrict, saturate, squared_distance, student_tails, zero_unless
-from .manifolds import Frame, Manifold
-from .maps import FunctionMap
-from .plan import Results as StepResults
-from .step import FilterStep, hold_unless
+from ..._engine.factors import cholesky
+from ..._engine.products import identity, matmul, solve_lower
+from ..._engine.recurrence import Description, Recurrence
+from ..._engine.tracing import can_inspect
+from ..linalg import half_log_determinant, restrict, saturate, squared_distance, student_tails, zero_unless
+from ..linearizations.maps import FunctionMap
+from ..manifolds import Frame, Manifold
+from ..tensors import Results as StepResults
+from .gaussian import GaussianStep, hold_unless
 
 # A reading this many standard deviations of the whole prediction away, beyond the usual, is explained by no particle.
 _FARTHEST = 10.0
@@ -64,7 +64,7 @@ class ParticleStep(Recurrence):
 
     def __init__(
         self,
-        step: FilterStep,
+        step: GaussianStep,
         count: int,
         threshold: float,
         log_likelihood: Callable[..., Tensor] | None,

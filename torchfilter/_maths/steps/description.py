@@ -5,11 +5,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._engine.recurrence import Description
-from .._engine.torch_internals import GLOBAL_HOOKS, children_of, hooks_of, tensors_of
-from .manifolds import Manifold, Product
-from .maps import FunctionMap
-from .plan import Inputs, Model, Plan
+from ..._engine.recurrence import Description
+from ..._engine.torch_internals import GLOBAL_HOOKS, children_of, hooks_of, tensors_of
+from ..linearizations.maps import FunctionMap
+from ..manifolds import Manifold, Product
+from ..tensors import Inputs
+from .plan import Model, Plan
 
 _HOOKED = "the model has hooks, which must run at every step"
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.products import identity, matmul, matvec, solve_lower, symmetrize
-from .._engine.trees import map_tree
-from .linalg import restrict, sandwich
-from .measurement import Measurement
+from ..._engine.products import identity, matmul, matvec, solve_lower, symmetrize
+from ..._engine.trees import map_tree
+from ..linalg import restrict, sandwich
+from ..rules.measurement import Measurement
 from .plan import Model
 
 

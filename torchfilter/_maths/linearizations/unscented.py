@@ -1,4 +1,4 @@
-"""Two ways to pass a Gaussian through a function. Each ends in a value, a matrix and what that leaves unexplained."""
+"""Linearising a function by sigma points."""
 
 import math
 from collections.abc import Callable
@@ -7,46 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import check_positive
-from .._engine.products import matmul, outer, solve_transposed
-from .._engine.tracing import value_and_jacobian
-from .linalg import pseudo_solve, sandwich
-from .manifolds import Frame, Manifold
-
-Function = Callable[[Tensor], Tensor]
-
-
-class Linearized:
-    """A function near a belief, in the tangent coordinates of the belief's frame and of `frame`."""
-
-    # The function's value at the mean, where that is not the frame's point.
-    centre: Tensor | None = None
-
-    def __init__(self, frame: Frame, matrix: Tensor) -> None:
-        self.frame, self._matrix = frame, matrix
-
-    def matrix(self, at_full_rank: bool = False) -> Tensor:
-        """`at_full_rank` promises that the belief's factor has no column of zeros."""
-        return self._matrix
-
-    def along(self, directions: Tensor) -> Tensor:
-        """The matrix times these columns."""
-        return matmul(self._matrix, directions)
-
-    def scaled(self, factor: Tensor) -> Tensor:
-        """The matrix times the factor of the belief's own covariance."""
-        return self.along(factor)
-
-    def covariance(self, prior: Tensor, noise: Tensor) -> Tensor:
-        """`H P Hᵀ + noise`."""
-        return sandwich(self._matrix, prior, noise)
-
-    def error(self) -> Tensor | None:
-        """`Ω`, the covariance of what the matrix leaves unexplained."""
-        return None
-
-    def error_factor(self) -> Tensor | None:
-        return None
+from ..._checks import check_positive
+from ..._engine.products import matmul, outer, solve_transposed
+from ..linalg import pseudo_solve
+from ..manifolds import Frame, Manifold
+from .linearized import Function, Linearized
 
 
 @dataclass(frozen=True)
@@ -81,24 +46,6 @@ class SigmaPoints:
     def _bend_share(self, dimension: int) -> float:
         """How much of the average bend stays in `Ω`, squared. Below 0, `Ω` need not be a covariance."""
         return 1 + (self.beta - self.alpha**2) * dimension / self._weights(dimension)[0] ** 2
-
-
-def extended(function: Function, jacobian: Function | None, frame: Frame, target: Manifold) -> Linearized:
-    """On a manifold this is the error-state form: the Jacobian runs from tangent coordinates to tangent coordinates."""
-    mean = frame.point
-    value, matrix = value_and_jacobian(function, mean) if jacobian is None else (function(mean), jacobian(mean))
-    image = Frame(target, target.project(value))
-    if frame.basis is not None:
-        origin = mean.new_zeros(len(mean), frame.manifold.dimension)
-        matrix = matmul(matrix, value_and_jacobian(lambda v: frame.manifold.exp(mean, frame.vector(v)), origin)[1])
-    return Linearized(image, in_tangent_coordinates(image, value, matrix))
-
-
-def in_tangent_coordinates(image: Frame, value: Tensor, matrix: Tensor) -> Tensor:
-    """The Jacobian of a function, carried through the projection of its `value` onto the frame's manifold."""
-    if image.basis is None:
-        return matrix
-    return matmul(value_and_jacobian(lambda y: image.log(image.manifold.project(y)), value)[1], matrix)
 
 
 def central_differences(images: Callable[[Tensor], Tensor], frame: Frame, directions: Tensor) -> Tensor:

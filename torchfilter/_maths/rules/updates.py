@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import PlainNumbers, as_finite_tensor, check_choice, check_count, check_positive, given_dtype
-from .._engine.products import dot, matvec
-from .._engine.tracing import iterate
-from .covariance import positive_factor, register_zeros
+from ..._checks import PlainNumbers, as_finite_tensor, check_choice, check_count, check_positive, given_dtype
+from ..._engine.products import dot, matvec
+from ..._engine.tracing import iterate
+from ..covariance import positive_factor, register_zeros
 from .measurement import Correction, Measurement, Weights
 
 DEFAULT_BANDWIDTH = 3.5

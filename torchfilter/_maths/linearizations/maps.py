@@ -7,11 +7,12 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._engine.products import matmul, matvec
-from .._engine.tracing import value_and_jacobian
-from .linearizations import Linearized, SigmaPoints, Unscented, central_differences, extended, in_tangent_coordinates
-from .manifolds import Frame, Manifold
-from .plan import Inputs
+from ..._engine.products import matmul, matvec
+from ..._engine.tracing import value_and_jacobian
+from ..manifolds import Frame, Manifold
+from ..tensors import Inputs
+from .linearized import Linearized, extended, in_tangent_coordinates
+from .unscented import SigmaPoints, Unscented, central_differences
 
 
 class Map(Protocol):

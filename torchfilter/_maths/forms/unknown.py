@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.factors import lower_factor, semidefinite_root
-from .._engine.products import diagonal, identity, matmul, matvec
-from .beliefs import FactoredBelief, Link, Reading, cleared
-from .linalg import exact_share, pseudo_solve, row_norms, side_by_side, stacked
+from ..._engine.factors import lower_factor, semidefinite_root
+from ..._engine.products import diagonal, identity, matmul, matvec
+from ..linalg import exact_share, pseudo_solve, row_norms, side_by_side, stacked
+from .factored import FactoredForm, Link, zero_if_rounding
+from .reading import Reading
 
 
 class Spent(NamedTuple):
@@ -22,7 +23,7 @@ class Spent(NamedTuple):
     noise: Tensor
 
 
-def spend_readings(belief: FactoredBelief, reading: Reading) -> Spent:
+def spend_readings(belief: FactoredForm, reading: Reading) -> Spent:
     unknown, factor, seen = belief.unknown, belief.factor, reading.seen
     assert unknown is not None
     count, size, share = reading.innovation.shape[-1], factor.shape[-1], exact_share(factor.dtype)
@@ -48,7 +49,7 @@ def spend_readings(belief: FactoredBelief, reading: Reading) -> Spent:
         by_state = side_by_side(joint[..., size:, :size], pad(remaining, (0, 0, size, 0)))
         belief.extend_link(Link(by_state, pad(fixed, (size, 0)), joint[..., size:, size:]))
     belief.frame, belief.factor = belief.frame.moved_by(matvec(unknown, fixed)), joint[..., :size, :size]
-    belief.unknown = cleared(matmul(unknown, remaining), reach * share)
+    belief.unknown = zero_if_rounding(matmul(unknown, remaining), reach * share)
     belief.scale = belief.scale + row_norms(belief.factor)
 
     unit, spent_rows = identity(count, factor), spent.unsqueeze(-1)

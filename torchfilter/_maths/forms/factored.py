@@ -1,4 +1,4 @@
-"""The two forms of a belief's uncertainty, a covariance and a factor. Both work in tangent coordinates."""
+"""A belief's uncertainty as a factor of its covariance, in tangent coordinates."""
 
 import math
 from collections.abc import Callable
@@ -7,39 +7,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.factors import cholesky, lower_factor, semidefinite_root, tangent_only
-from .._engine.products import cholesky_solve, diagonal, identity, matmul, matvec, share_triangles, symmetrize
-from .._engine.tracing import iterate
-from .factored_measurement import FactoredMeasurement, IndependentMeasurement
-from .linalg import exact_share, gram, joseph, pseudo_solve, restrict, row_norms, side_by_side, stacked, zero_unless
-from .linearizations import Linearized, Unscented
-from .manifolds import Frame
-from .measurement import Correction, Measurement
-from .plan import Carry, Results
+from ..._engine.factors import lower_factor, semidefinite_root, tangent_only
+from ..._engine.products import diagonal, identity, matmul, matvec, symmetrize
+from ..._engine.tracing import iterate
+from ..linalg import exact_share, gram, pseudo_solve, row_norms, side_by_side, stacked
+from ..linearizations.linearized import Linearized
+from ..linearizations.unscented import Unscented
+from ..manifolds import Frame
+from ..rules.factored_measurement import FactoredMeasurement, IndependentMeasurement
+from ..rules.measurement import Correction, Measurement
+from ..tensors import Carry, Results
+from .reading import Reading
 from .watch import Notes
 
 # The roundings of its own size that a sigma point's image is taken to carry.
 _IMAGE_ROUNDINGS = 32
-
-
-class Reading(NamedTuple):
-    """An observation against its prediction, in tangent coordinates. `noise` is `R`, or else its diagonal."""
-
-    seen: Linearized
-    innovation: Tensor
-    noise: Tensor
-    observed: Tensor | None
-    centre_offset: Tensor | None
-    # What replaces the readings with combinations of them, whose noise is then given as a lower factor.
-    mixing: Tensor | None = None
-
-    def rows(self, matrix: Tensor) -> Tensor:
-        """A matrix with a row for each reading, of which the missing ones are cleared."""
-        matrix = matrix if self.observed is None else torch.where(self.observed.unsqueeze(-1), matrix, 0.0)
-        return matrix if self.mixing is None else matmul(self.mixing, matrix)
-
-    def observed_noise(self) -> Tensor:
-        return self.noise if self.observed is None else restrict(self.noise, self.observed)
 
 
 class Link(NamedTuple):
@@ -57,63 +39,7 @@ class Link(NamedTuple):
         return Link(matmul(self.gain, later.gain), offset, noise)
 
 
-class CovarianceBelief:
-    """The fast form. It notes each variance beside the larger one whose rounding it inherits."""
-
-    def __init__(self, frame: Frame, carry: Carry, for_smoother: bool, watched: bool) -> None:
-        assert carry.covariance is not None
-        self.frame, self.covariance = frame, frame.reduce(carry.covariance)
-        self.for_smoother, self.watched = for_smoother, watched
-        self.results = Results()
-        self.notes = Notes()
-
-    def root(self) -> Tensor:
-        factor = cholesky(self.covariance)
-        if self.watched:
-            self.notes = self.notes._replace(pivots=(*self.notes.pivots, (diagonal(self.covariance), diagonal(factor))))
-        return factor
-
-    def predict(self, moved: Linearized, process_noise: Tensor, control_factor: Tensor | None) -> None:
-        noise, prior = moved.frame.reduce(process_noise), self.covariance
-        noise = noise if control_factor is None else matmul(control_factor, control_factor.mT, noise)
-        if (error := moved.error()) is not None:
-            noise = noise + error
-        self.covariance = share_triangles(moved.covariance(prior, noise))
-        if self.for_smoother:
-            # The last state given this one is an update too, with the transition as the observation.
-            matrix = moved.matrix(at_full_rank=True)
-            cross = matmul(matrix, prior).mT
-            gain = cholesky_solve(self.root(), cross.mT).mT
-            conditional = joseph(prior, gain, matrix, cross, noise)
-            self.results = Results(
-                gain=gain, conditional=conditional, previous=self.frame.point, predicted=moved.frame.point
-            )
-        self.frame = moved.frame
-
-    def spread_of(self, seen: Linearized, noise: Tensor) -> Tensor:
-        """`S`, in ambient coordinates."""
-        error = seen.error()
-        return seen.frame.embed(symmetrize(seen.covariance(self.covariance, noise if error is None else noise + error)))
-
-    def measure(self, reading: Reading) -> Measurement:
-        matrix, error = reading.rows(reading.seen.matrix(at_full_rank=True)), reading.seen.error()
-        error = error if error is None or reading.observed is None else zero_unless(error, reading.observed)
-        noise = reading.observed_noise()
-        return Measurement(self.covariance, matrix, reading.innovation, noise, error, reading.centre_offset)
-
-    def update(self, measurement: Measurement, correction: Correction) -> None:
-        if self.watched:
-            # Only an unscented Ω can make S negative, which its factor would not show.
-            spread = None if measurement.linearization_error is None else diagonal(measurement.innovation_covariance)
-            variances = diagonal(self.covariance), diagonal(correction.covariance)
-            self.notes = Notes(self.notes.pivots, *variances, measurement.matrix, spread)
-        self.frame, self.covariance = self.frame.moved_by(correction.shift), correction.covariance
-
-    def carry(self, updated: bool) -> Carry:
-        return Carry(self.frame.point, self.frame.embed(self.covariance if updated else symmetrize(self.covariance)))
-
-
-class FactoredBelief:
+class FactoredForm:
     """The state is `mean + L z + D d`: `z` is standard normal, `L` is lower triangular, and of `d` nothing is known.
 
     For the smoother it keeps the `link` from the `(z, d)` that the step began with to the present ones. On a curved
@@ -156,7 +82,7 @@ class FactoredBelief:
         self.frame = moved.frame
 
     def _predict_unknown(self, moved: Linearized, unknown: Tensor) -> None:
-        unknown = cleared(moved.along(unknown), self.floors(moved, row_norms(unknown)))
+        unknown = zero_if_rounding(moved.along(unknown), self.floors(moved, row_norms(unknown)))
         if self.fresh is not None:
             # Otherwise the likelihood would reward a transition for shrinking the unknown start.
             floors = row_norms(unknown.mT) * exact_share(unknown.dtype)
@@ -191,11 +117,15 @@ class FactoredBelief:
         self.link = link if self.link is None else self.link.then(link)
 
     def spread_of(self, seen: Linearized, noise: Tensor) -> Tensor:
+        """`S`, in ambient coordinates, but for what is unknown."""
         columns = side_by_side(seen.scaled(self.factor), seen.error_factor())
-        spread = seen.frame.embed(symmetrize(matmul(columns, columns.mT, noise)))
+        return seen.frame.embed(symmetrize(matmul(columns, columns.mT, noise)))
+
+    def unknown_in(self, seen: Linearized) -> Tensor | None:
+        """Columns that span the unknown directions of a function's result."""
         if self.unknown is None:
-            return spread
-        return with_unknown(spread, cleared(seen.along(self.unknown), self.floors(seen, row_norms(self.unknown))))
+            return None
+        return zero_if_rounding(seen.along(self.unknown), self.floors(seen, row_norms(self.unknown)))
 
     def measure(self, reading: Reading) -> Measurement:
         seen, rows = reading.seen, reading.rows
@@ -226,7 +156,7 @@ class FactoredBelief:
         posterior = measurement.posterior(correction)
         self.frame, self.factor = self.frame.moved_by(correction.shift), matmul(self.factor, posterior.factor)
         if measurement.any_exact is not None:
-            self.factor = cleared(
+            self.factor = zero_if_rounding(
                 self.factor, torch.where(measurement.any_exact, self.scale * exact_share(self.scale.dtype), 0.0)
             )
         if self.link is not None:
@@ -243,7 +173,7 @@ def _only_if(needed: Tensor, compute: Callable[[], Tensor], like: Tensor) -> Ten
     return iterate(lambda _: ((compute(),), needed), (torch.zeros_like(like[:1]),), needed, 1)[0]
 
 
-def cleared(rows: Tensor, floors: Tensor) -> Tensor:
+def zero_if_rounding(rows: Tensor, floors: Tensor) -> Tensor:
     """A row no longer than its floor is rounding: what it stands for is known exactly."""
     return torch.where((row_norms(rows) <= floors).unsqueeze(-1), tangent_only(rows), rows)
 

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.factors import lower_factor
-from .._engine.products import dot, matmul, outer, symmetrize
-from .._engine.recurrence import Description, Recurrence
-from .._engine.trees import map_tree
-from .beliefs import covariance_of
-from .linalg import side_by_side
-from .manifolds import Frame, Manifold
-from .plan import Carry
-from .step import FilterStep, hold_unless
+from ..._engine.factors import lower_factor
+from ..._engine.products import dot, matmul, outer, symmetrize
+from ..._engine.recurrence import Description, Recurrence
+from ..._engine.trees import map_tree
+from ..forms.factored import covariance_of
+from ..linalg import side_by_side
+from ..manifolds import Frame, Manifold
+from ..tensors import Carry
+from .gaussian import GaussianStep, hold_unless
 
 # The logarithm of a chance of 0. It is finite so that no gradient is NaN.
 NEVER = -1e30
@@ -87,9 +87,11 @@ class MixtureStep(Recurrence):
     """The modes are weighed by the likelihood of `steps`; the one reported has `degrees_of_freedom`."""
 
     Carry, Results = MixtureCarry, MixtureResults
-    totals = FilterStep.totals
+    totals = GaussianStep.totals
 
-    def __init__(self, steps: Sequence[FilterStep], wanted: tuple[str, ...], degrees_of_freedom: float | None) -> None:
+    def __init__(
+        self, steps: Sequence[GaussianStep], wanted: tuple[str, ...], degrees_of_freedom: float | None
+    ) -> None:
         self.steps, self.wanted, self.degrees_of_freedom, self.dtype = steps, wanted, degrees_of_freedom, steps[0].dtype
 
     def describe(self) -> Description:
@@ -129,7 +131,7 @@ class MixtureStep(Recurrence):
             posterior = (prior + _across(each, "log_likelihood")).log_softmax(-1)
             if self.degrees_of_freedom != plan.degrees_of_freedom:
                 reported = [
-                    FilterStep(s.model, s.plan._replace(degrees_of_freedom=self.degrees_of_freedom), s.dtype)
+                    GaussianStep(s.model, s.plan._replace(degrees_of_freedom=self.degrees_of_freedom), s.dtype)
                     for s in self.steps
                 ]
                 each = [step.finish(*given) for step, *given in zip(reported, outputs, inputs.modes)]

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.factors import lower_factor, semidefinite_root, smallest_variance
-from .._engine.products import diagonal, identity, matmul, matvec, solve_lower, solve_transposed
-from .linalg import (
+from ..._engine.factors import lower_factor, semidefinite_root, smallest_variance
+from ..._engine.products import diagonal, identity, matmul, matvec, solve_lower, solve_transposed
+from ..linalg import (
     exact_share,
     gram,
     half_log_determinant,

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.factors import lower_factor
-from .._engine.products import identity, matmul, matvec, symmetrize
-from .._engine.recurrence import Description, Input, Layout, Outcome, Recurrence
-from .beliefs import cleared, covariance_of
+from ..._engine.factors import lower_factor
+from ..._engine.products import identity, matmul, matvec, symmetrize
+from ..._engine.recurrence import Description, Input, Layout, Outcome, Recurrence
+from ..forms.factored import covariance_of, zero_if_rounding
+from ..linalg import exact_share, row_norms, sandwich, side_by_side
+from ..manifolds import Frame, Manifold
+from ..tensors import Carry, Results
 from .description import manifold_settings
-from .linalg import exact_share, row_norms, sandwich, side_by_side
-from .manifolds import Frame, Manifold
-from .plan import Carry, Results
-from .step import hold_unless
+from .gaussian import hold_unless
 
 
 class Links(NamedTuple):
@@ -113,7 +113,7 @@ class WhitenedSmoother(_Backward):
         mean, unknown = self.manifold.exp(link.mean, matvec(link.readout, carry.mean)), None
         if carry.unknown is not None:
             reach = row_norms(link.readout[..., self.manifold.size :])
-            unknown = cleared(matmul(link.readout, carry.unknown), reach * exact_share(self.dtype))
+            unknown = zero_if_rounding(matmul(link.readout, carry.unknown), reach * exact_share(self.dtype))
         return Carry(mean, None, None if carry.factor is None else matmul(link.readout, carry.factor), unknown)
 
 

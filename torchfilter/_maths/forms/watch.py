@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.factors import smallest_variance
-from .._engine.products import diagonal
+from ..._engine.factors import smallest_variance
+from ..._engine.products import diagonal
 
 # The covariance form is trusted while no variance is this many times smaller than one whose rounding it inherits.
 LARGEST_REDUCTION = {torch.float32: 1e4, torch.float64: 1e8}

@@ -6,29 +6,32 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.factors import semidefinite_root
-from .._engine.products import diagonal, identity, matvec, symmetric_part, symmetrize
-from .._engine.recurrence import Description, Recurrence
-from .._engine.trees import map_tree
-from .beliefs import CovarianceBelief, FactoredBelief, Reading, covariance_of
-from .description import describe_model
-from .factored_measurement import FactoredMeasurement, IndependentMeasurement
-from .linalg import (
+from ..._engine.factors import semidefinite_root
+from ..._engine.products import matvec, symmetric_part, symmetrize
+from ..._engine.recurrence import Description, Recurrence
+from ..._engine.trees import map_tree
+from ..forms.factored import FactoredForm, covariance_of, with_unknown
+from ..forms.plain import CovarianceForm
+from ..forms.reading import Reading
+from ..forms.start import first_carry
+from ..forms.unknown import spend_readings
+from ..forms.watch import Notes, alarm, coarseness, strain
+from ..linalg import (
     gaussian_log_density,
     is_covariance,
     is_finite,
     restrict,
-    sandwich,
     side_by_side,
     student_log_density,
     zero_unless,
 )
-from .manifolds import Frame, Manifold
-from .plan import Carry, Inputs, Model, Plan, Results
-from .unknown import spend_readings
-from .watch import Notes, alarm, coarseness, strain
+from ..manifolds import Frame
+from ..rules.factored_measurement import FactoredMeasurement, IndependentMeasurement
+from ..tensors import Carry, Inputs, Results
+from .description import describe_model
+from .plan import Model, Plan
 
-Belief = CovarianceBelief | FactoredBelief
+Form = CovarianceForm | FactoredForm
 
 
 class Evidence(NamedTuple):
@@ -48,7 +51,7 @@ class Outputs(NamedTuple):
     notes: Notes
 
 
-class FilterStep(Recurrence):
+class GaussianStep(Recurrence):
     """Invalid inputs turn their own sequence's belief to NaN: that needs no branch, and one test later finds it."""
 
     Carry, Results = Carry, Results
@@ -61,27 +64,8 @@ class FilterStep(Recurrence):
         return describe_model(self.model, self.plan)
 
     def prepare(self, inputs: Any, batch: int) -> tuple[Any, Any]:
-        return self._first_carry(inputs, batch), self.prepare_model(inputs)
-
-    def _first_carry(self, inputs: Any, batch: int) -> Any:
-        states, plan, mean = self.model.states, self.plan, inputs.mean[:, 0]
-        valid = states._contains(mean)
-        if inputs.factor is not None:
-            carry = Carry(mean, None, inputs.factor[:, 0], None if inputs.unknown is None else inputs.unknown[:, 0])
-        else:
-            covariance, unknown, fresh = inputs.covariance[:, 0], None, None
-            if plan.unknown_start:
-                known = diagonal(covariance) != math.inf
-                covariance, fresh = zero_unless(covariance, known), torch.ones_like(mean[:1, :1])
-                unknown = torch.where(known.unsqueeze(-1), 0.0, identity(states.size, mean))
-            valid = valid & is_tangent_covariance(states, mean, covariance).unsqueeze(-1)
-            carry = Carry(mean, symmetric_part(covariance))
-            if plan.square_root:
-                frame = Frame(states, states.project(mean))
-                factor = frame.embed_factor(semidefinite_root(frame.reduce(symmetric_part(covariance))))
-                carry = Carry(mean, None, factor, unknown, fresh)
-        mean = torch.where(valid, states.project(mean), math.nan).expand(batch, -1)
-        return carry._replace(mean=mean, centre=mean if "centre" in plan.wanted else None)
+        carry = first_carry(self.model.states, inputs, batch, self.plan.square_root, self.plan.unknown_start)
+        return carry._replace(centre=carry.mean if "centre" in self.plan.wanted else None), self.prepare_model(inputs)
 
     def prepare_model(self, inputs: Any) -> Any:
         """All but the belief."""
@@ -126,11 +110,11 @@ class FilterStep(Recurrence):
     def step(self, carry: Any, inputs: Any) -> tuple[Any, Outputs]:
         model, plan, wanted = self.model, self.plan, self.plan.wanted
         frame, centre = Frame(model.states, carry.mean), inputs.centre
-        belief: Belief
+        belief: Form
         if plan.square_root:
-            belief = FactoredBelief(frame, carry, "smoother" in wanted)
+            belief = FactoredForm(frame, carry, "smoother" in wanted)
         else:
-            belief = CovarianceBelief(frame, carry, "smoother" in wanted, plan.watched)
+            belief = CovarianceForm(frame, carry, "smoother" in wanted, plan.watched)
         if plan.predicts:
             centre = self._predict(belief, inputs)
         results, evidence = Results(), None
@@ -139,7 +123,9 @@ class FilterStep(Recurrence):
         elif "expected" in wanted:
             seen = model.observation.linearize(belief.frame, belief.root, inputs)
             spread = belief.spread_of(seen, seen.frame.reduce(inputs.observation_noise))
-            results = Results(expected=seen.frame.point, innovation_covariance=spread)
+            results = Results(
+                expected=seen.frame.point, innovation_covariance=with_unknown(spread, belief.unknown_in(seen))
+            )
 
         updated = belief.carry(plan.corrects)
         if carry.centre is not None:
@@ -156,7 +142,7 @@ class FilterStep(Recurrence):
         )
         return updated, Outputs(results, evidence, belief.notes)
 
-    def _predict(self, belief: Belief, inputs: Any) -> Tensor | None:
+    def _predict(self, belief: Form, inputs: Any) -> Tensor | None:
         """Returns the last mean, moved through the transition, where that is not the prediction."""
         transition, by_controls = self.model.transition, None
         moved = transition.linearize(belief.frame, belief.root, inputs)
@@ -165,13 +151,13 @@ class FilterStep(Recurrence):
         belief.predict(moved, inputs.process_noise, by_controls)
         return moved.centre
 
-    def _correct(self, belief: Belief, centre: Tensor | None, inputs: Any) -> tuple[Any, Evidence]:
+    def _correct(self, belief: Form, centre: Tensor | None, inputs: Any) -> tuple[Any, Evidence]:
         observed, wanted = inputs.observed_tangent, self.plan.wanted
         reading = first = self._reading(belief, None if centre is None else belief.frame.log(centre), inputs)
         spread, log_density = None, None
         if "innovation_covariance" in wanted:
             spread = self._innovation_covariance(belief, reading)
-        if isinstance(belief, FactoredBelief) and belief.unknown is not None:
+        if isinstance(belief, FactoredForm) and belief.unknown is not None:
             log_density, mixing, noise = spend_readings(belief, reading)
             reading = self._reading(belief, reading.centre_offset, inputs)
             reading = reading._replace(innovation=matvec(mixing, reading.innovation), noise=noise, mixing=mixing)
@@ -203,7 +189,7 @@ class FilterStep(Recurrence):
         counted = None if skipped is None else ~skipped
         return results, Evidence(measurement.innovation_factor, measurement.innovation, counted, log_density)
 
-    def _reading(self, belief: Belief, centre_offset: Tensor | None, inputs: Any) -> Reading:
+    def _reading(self, belief: Form, centre_offset: Tensor | None, inputs: Any) -> Reading:
         observation = self.model.observation
         seen = observation.linearize(belief.frame, belief.root, inputs)
         innovation = self._difference(seen.frame, inputs)
@@ -216,8 +202,11 @@ class FilterStep(Recurrence):
             seen, innovation, seen.frame.reduce(inputs.observation_noise), inputs.observed_tangent, centre_offset
         )
 
-    def _innovation_covariance(self, belief: Belief, reading: Reading) -> Tensor:
-        spread, frame = belief.spread_of(reading.seen, reading.noise), reading.seen.frame
+    def _innovation_covariance(self, belief: Form, reading: Reading) -> Tensor:
+        spread, frame = (
+            with_unknown(belief.spread_of(reading.seen, reading.noise), belief.unknown_in(reading.seen)),
+            reading.seen.frame,
+        )
         if reading.observed is None:
             return spread
         return frame.embed(symmetrize(zero_unless(frame.reduce(spread), reading.observed)))
@@ -257,12 +246,6 @@ class FilterStep(Recurrence):
             log_likelihood=log_likelihood if evidence.log_density is None else log_likelihood + evidence.log_density,
             weights=self.model.observations._ambient_weights(weights),
         )
-
-
-def is_tangent_covariance(manifold: Manifold, mean: Tensor, covariance: Tensor) -> Tensor:
-    if manifold._flat:
-        return is_covariance(covariance)
-    return is_covariance(sandwich(manifold.basis(manifold.project(mean)).mT, covariance))
 
 
 def hold_unless(active: Tensor, updated: Any, carry: Any) -> Any:

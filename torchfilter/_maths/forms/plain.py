@@ -1,0 +1,72 @@
+"""A belief's uncertainty as a covariance, in tangent coordinates."""
+
+from torch import Tensor
+
+from ..._engine.factors import cholesky
+from ..._engine.products import cholesky_solve, diagonal, matmul, share_triangles, symmetrize
+from ..linalg import joseph, zero_unless
+from ..linearizations.linearized import Linearized
+from ..manifolds import Frame
+from ..rules.measurement import Correction, Measurement
+from ..tensors import Carry, Results
+from .reading import Reading
+from .watch import Notes
+
+
+class CovarianceForm:
+    """The fast form. It notes each variance beside the larger one whose rounding it inherits."""
+
+    def __init__(self, frame: Frame, carry: Carry, for_smoother: bool, watched: bool) -> None:
+        assert carry.covariance is not None
+        self.frame, self.covariance = frame, frame.reduce(carry.covariance)
+        self.for_smoother, self.watched = for_smoother, watched
+        self.results = Results()
+        self.notes = Notes()
+
+    def root(self) -> Tensor:
+        factor = cholesky(self.covariance)
+        if self.watched:
+            self.notes = self.notes._replace(pivots=(*self.notes.pivots, (diagonal(self.covariance), diagonal(factor))))
+        return factor
+
+    def predict(self, moved: Linearized, process_noise: Tensor, control_factor: Tensor | None) -> None:
+        noise, prior = moved.frame.reduce(process_noise), self.covariance
+        noise = noise if control_factor is None else matmul(control_factor, control_factor.mT, noise)
+        if (error := moved.error()) is not None:
+            noise = noise + error
+        self.covariance = share_triangles(moved.covariance(prior, noise))
+        if self.for_smoother:
+            # The last state given this one is an update too, with the transition as the observation.
+            matrix = moved.matrix(at_full_rank=True)
+            cross = matmul(matrix, prior).mT
+            gain = cholesky_solve(self.root(), cross.mT).mT
+            conditional = joseph(prior, gain, matrix, cross, noise)
+            self.results = Results(
+                gain=gain, conditional=conditional, previous=self.frame.point, predicted=moved.frame.point
+            )
+        self.frame = moved.frame
+
+    def spread_of(self, seen: Linearized, noise: Tensor) -> Tensor:
+        """`S`, in ambient coordinates."""
+        error = seen.error()
+        return seen.frame.embed(symmetrize(seen.covariance(self.covariance, noise if error is None else noise + error)))
+
+    def unknown_in(self, seen: Linearized) -> None:
+        return None
+
+    def measure(self, reading: Reading) -> Measurement:
+        matrix, error = reading.rows(reading.seen.matrix(at_full_rank=True)), reading.seen.error()
+        error = error if error is None or reading.observed is None else zero_unless(error, reading.observed)
+        noise = reading.observed_noise()
+        return Measurement(self.covariance, matrix, reading.innovation, noise, error, reading.centre_offset)
+
+    def update(self, measurement: Measurement, correction: Correction) -> None:
+        if self.watched:
+            # Only an unscented Ω can make S negative, which its factor would not show.
+            spread = None if measurement.linearization_error is None else diagonal(measurement.innovation_covariance)
+            variances = diagonal(self.covariance), diagonal(correction.covariance)
+            self.notes = Notes(self.notes.pivots, *variances, measurement.matrix, spread)
+        self.frame, self.covariance = self.frame.moved_by(correction.shift), correction.covariance
+
+    def carry(self, updated: bool) -> Carry:
+        return Carry(self.frame.point, self.frame.embed(self.covariance if updated else symmetrize(self.covariance)))

@@ -1,0 +1,1 @@
+"""How far a belief moves toward an observation."""

@@ -1,0 +1,41 @@
+"""What a step is built from, and what one call asks of it."""
+
+from typing import NamedTuple
+
+from ..covariance import Covariance
+from ..linearizations.maps import Map
+from ..manifolds import Manifold
+from ..rules.updates import UpdateRule
+
+
+class Model(NamedTuple):
+    """The parts from which a step is built."""
+
+    transition: Map
+    observation: Map
+    states: Manifold
+    observations: Manifold
+    rule: UpdateRule
+    process_noise: Covariance
+    observation_noise: Covariance
+    control_noise: Covariance | None = None
+
+
+class Plan(NamedTuple):
+    """What one call asks of a step."""
+
+    predicts: bool = True
+    corrects: bool = True
+    # Names of optional results, and "smoother", "centre" or "expected".
+    wanted: tuple[str, ...] = ()
+    # Known to hold no gaps, which spares the masks.
+    complete_observations: bool = True
+    complete_context: bool = True
+    degrees_of_freedom: float | None = None
+    square_root: bool = False
+    # The initial covariance has infinite variances.
+    unknown_start: bool = False
+    # `R` is diagonal and large, so that no matrix of its size is formed.
+    many_sensors: bool = False
+    # The run is to report whether it lost digits.
+    watched: bool = False
