@@ -5,12 +5,13 @@ Training is in `torchfilter.training` and metrics are in `torchfilter.metrics`, 
 
 from . import _old_names  # noqa: F401
 from ._filters.base import Filter
+from ._filters.beliefs import Gaussian, Mixture, Particles, Prediction
 from ._filters.fitting.fit import FitReport, fit
-from ._filters.imm import IMM, IMMResult, Mixture
+from ._filters.imm import IMM
 from ._filters.linear import MCKF, KalmanFilter
 from ._filters.nonlinear import MCUKF, ExtendedKalmanFilter, RiemannianUKF, UnscentedKalmanFilter
-from ._filters.particle import ParticleFilter, Particles
-from ._filters.results import BackendReport, FilterResult, Forecast, Gaussian, Prediction, Simulation
+from ._filters.particle import ParticleFilter
+from ._filters.results import BackendReport, FilterResult, Forecast, IMMResult, Simulation
 from ._maths.covariance import Covariance
 from ._maths.linearizations.unscented import SigmaPoints
 from ._maths.manifolds import SE3, SO3, Euclidean, Manifold, Product, Sphere

@@ -8,12 +8,13 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from importlib import import_module
 from operator import attrgetter
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+TreeT = TypeVar("TreeT")
 MISSING: list[str] = []
 
 
@@ -38,6 +39,7 @@ any_autocast = _find("torch", "_C._is_any_autocast_enabled", lambda: True)
 without_function_modes = _find("torch", "_C.DisableTorchFunction", nullcontext)
 # The public form imports torch._dynamo, which takes seconds.
 outside_dynamo = _find("torch", "_disable_dynamo", lambda function: torch.compiler.disable(function))
+_pytree = import_module("torch.utils._pytree")
 _HOOKS = ("forward_hooks", "forward_pre_hooks", "backward_hooks", "backward_pre_hooks")
 GLOBAL_HOOKS = tuple(_find("torch.nn.modules.module", f"_global_{kind}", {}) for kind in _HOOKS)
 _find("torch.autograd.forward_ad", "_current_level", None)
@@ -71,6 +73,30 @@ def forbids_kernels() -> bool:
 def is_lazy(tensor: Tensor) -> bool:
     """Whether its memory does not hold its values: a negation yet to be applied, or zeros that have no memory."""
     return tensor.is_neg() or _is_zero_tensor(tensor)
+
+
+def map_pytree(function: Callable[[Tensor], Tensor], tree: TreeT) -> TreeT:
+    return _pytree.tree_map_only(Tensor, function, tree)
+
+
+def register_pytree(kind: type, names: tuple[str, ...], build: Callable[..., object]) -> None:
+    """Make a class a node whose children are those of these attributes that are not `None`."""
+
+    def flatten(node: object) -> tuple[list[object], list[str]]:
+        held = [name for name in names if getattr(node, name) is not None]
+        return [getattr(node, name) for name in held], held
+
+    def with_keys(node: object) -> tuple[list[tuple[object, object]], list[str]]:
+        children, held = flatten(node)
+        return list(zip(map(_pytree.GetAttrKey, held), children)), held
+
+    _pytree.register_pytree_node(
+        kind,
+        flatten,
+        lambda children, held: build(**dict(zip(held, children))),
+        serialized_type_name=f"torchfilter.{kind.__name__}",
+        flatten_with_keys_fn=with_keys,
+    )
 
 
 def storage_of(tensor: Tensor) -> int:

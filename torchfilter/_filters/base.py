@@ -1,56 +1,76 @@
-"""The calls that run a filter."""
+"""The calls of every filter."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Generic, cast
 
 import torch
 from torch import Tensor
-from typing_extensions import Unpack
+from typing_extensions import TypeVar, Unpack
 
 from .._arrays import as_tensor
-from .._checks import check_count
-from .._engine.recurrence import Outcome
+from .._checks import PlainNumbers, check_choice, check_count
+from .._engine.driver import BACKENDS
+from .._engine.recurrence import CarryT, Outcome
+from .._engine.trees import present
+from .._maths.forms.factored import with_unknown
+from .._maths.manifolds import Manifold
 from .._maths.steps.plan import Plan
-from .arguments import Arguments
-from .assembly import Assembly, Belief, Options
-from .backward import sample_backward, smooth_backward
+from .._maths.tensors import Results
+from .axes import Axes, as_series
+from .beliefs import Gaussian, Prediction
+from .call import (
+    Call,
+    Options,
+    checked_series,
+    checked_time_steps,
+    observed_axes,
+    observing_plan,
+    replaces_sensor,
+    unobserved_axes,
+    unwrapped,
+)
+from .entering import entry
 from .gating import distances_to
-from .job import Job, enter, final_belief
-from .parallel import for_parallel, run_parallel
-from .results import FilterResult, Forecast, Gaussian, Prediction, Simulation
-from .simulation import simulate
-from .streaming import RepeatedCall
+from .job import Job, Shortcut
+from .results import BackendReport, FilterResult, Forecast, Simulation
+
+ResultT = TypeVar("ResultT", default=FilterResult)
+BeliefT = TypeVar("BeliefT", default=Gaussian | Prediction)
+Lengths = Tensor | Sequence[int] | None
+
+_COMMON_KEYWORDS = ("time_steps", "covariance", "extras", "degrees_of_freedom", "check", "generator")
 
 
-class Filter(Assembly):
+class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
     """The calls that every filter offers. It is not built directly.
 
     A filter keeps no belief between calls, and never writes to its inputs. It computes in the dtype of its
-    observations, and in float32 for half precision.
+    observations, and in float32 for half precision. Wherever a call takes a belief, a result stands for its `final`,
+    and `None` for the filter's own start. A call that a filter cannot have raises `NotImplementedError`, with the
+    reason.
 
     Attributes:
-        process_noise: The `Covariance` module of `Q`; call it for the matrix.
-        observation_noise: The `Covariance` module of `R`.
-        control_noise: That of the controls, or `None`.
-        update: The update rule.
-        square_root: Whether a factor of the covariance is carried. It may be changed between calls.
         backend: `"auto"`, `"fused"` or `"torch"`. It may be changed between calls.
         last_backend: A `BackendReport` of the latest call, or `None` before the first.
     """
 
-    _is_linear = False
-    _repeated_step: RepeatedCall | None = None
-    _repeated_forward: RepeatedCall | None = None
+    backend: str
+    last_backend: BackendReport | None = None
+    # Why a family lacks a call, by its name. "likelihood" stands for all that needs one.
+    _REFUSED: dict[str, str] = {}
+    _repeated_step: Shortcut | None = None
+    _repeated_forward: Shortcut | None = None
 
+    @entry
     def forward(
         self,
         observations: Tensor,
         controls: Tensor | None = None,
         *,
-        initial: Belief | None = None,
-        lengths: Tensor | Sequence[int] | None = None,
+        initial: object = None,
+        lengths: Lengths = None,
         **options: Unpack[Options],
-    ) -> FilterResult:
+    ) -> ResultT:
         """Filter sequences: at each step, predict and then update.
 
         Args:
@@ -61,10 +81,13 @@ class Filter(Assembly):
             lengths: `[batch]` integers. What lies past a sequence's length is ignored.
 
         Other Parameters:
+            time_steps (Tensor): `[batch or 1, time]`, the time before each observation, for a filter that is built from
+                a motion model. `[time]`, or a number, serves all sequences.
             context (Tensor): `[batch, time, ...]`, passed to the observation function.
             process_noise (Tensor): `[batch or 1, time or 1, n, n]`, in place of the filter's own. So too
                 `observation_noise` and, for linear filters, `transition`, `observation` and `control`.
             transition_offset (Tensor): `[batch or 1, time or 1, n]`, for linear filters. So too `observation_offset`.
+            generator (torch.Generator): Makes what is drawn at random repeatable.
             parallel (bool): For the linear Gaussian filter, a scan whose depth grows as the logarithm of the length.
             covariance (bool): `False` leaves the covariances out of the result, to save memory and time.
             extras (Sequence[str]): Any of `"innovation_covariance"`, `"residual"` and `"iterations"`.
@@ -73,169 +96,209 @@ class Filter(Assembly):
             check (bool): On the CPU, a run that ends in NaN raises an error that names the cause. With `False`, and
                 on other devices, the sequence at fault is NaN and the rest are untouched.
         """
-        repeated = None if options or lengths is not None or torch.compiler.is_compiling() else self._repeated_forward
-        result = repeated and repeated(self, initial, observations, controls)
-        return result or self._enter(self._forward, False, observations, controls, initial, lengths, options)
+        is_plain = not (options or lengths is not None or torch.compiler.is_compiling())
+        if (
+            is_plain
+            and (shortcut := self._repeated_forward)
+            and (result := shortcut(self, initial, observations, controls))
+        ):
+            return cast(ResultT, result)
+        job = self._job(self._observed_call("forward", observations, controls, initial, lengths, options))
+        outcome = job.run()
+        if is_plain and (shortcut := job.shortcut(outcome)):
+            vars(self)["_repeated_forward"] = shortcut
+        return self._presented(job, outcome)
 
+    @entry
     def smooth(
         self,
         observations: Tensor,
         controls: Tensor | None = None,
         *,
-        initial: Belief | None = None,
-        lengths: Tensor | Sequence[int] | None = None,
+        initial: object = None,
+        lengths: Lengths = None,
         **options: Unpack[Options],
-    ) -> FilterResult:
+    ) -> ResultT:
         """As `forward`, but `mean` and `covariance` draw on the whole sequence (Rauch-Tung-Striebel)."""
-        return self._enter(self._smooth, False, observations, controls, initial, lengths, options)
+        job = self._job(self._observed_call("smooth", observations, controls, initial, lengths, options))
+        return self._presented(job, job.smooth())
 
+    @entry
     def step(
-        self, belief: Belief | None, observations: Tensor, controls: Tensor | None = None, **options: Unpack[Options]
-    ) -> FilterResult:
-        """Predict and update once, from a belief, the last step's result, or `None` for the filter's initial belief.
+        self, belief: object, observations: Tensor, controls: Tensor | None = None, **options: Unpack[Options]
+    ) -> ResultT:
+        """Predict and update once.
 
         `observations` is `[batch, m]` or `[m]`. Controls, context and the result have no time axis either; replacement
-        matrices keep theirs, of size 1.
+        matrices keep theirs, of size 1, and `time_steps` may.
         """
-        repeated = None if options or torch.compiler.is_compiling() else self._repeated_step
-        result = repeated and repeated(self, belief, observations, controls)
-        return result or self._enter(self._step, True, belief, observations, controls, options)
+        is_plain = not (options or torch.compiler.is_compiling())
+        if (
+            is_plain
+            and (shortcut := self._repeated_step)
+            and (result := shortcut(self, belief, observations, controls))
+        ):
+            return cast(ResultT, result)
+        job = self._job(self._observed_call("step", observations, controls, belief, None, options))
+        outcome = job.run()
+        if is_plain and (shortcut := job.shortcut(outcome)):
+            vars(self)["_repeated_step"] = shortcut
+        return self._presented(job, outcome)
 
-    def correct(self, belief: Belief, observations: Tensor, **options: Unpack[Options]) -> FilterResult:
+    @entry
+    def correct(self, belief: object, observations: Tensor, **options: Unpack[Options]) -> ResultT:
         """The second half of `step`: update a prediction. Call it again for another sensor at the same time.
 
         Another sensor, of any size, is given as `observation=` and `observation_noise=`: a matrix with four axes for a
-        linear filter, and otherwise a function. The filter's own offset, angles and Jacobian do not apply to it.
+        linear filter, and otherwise a function. The filter's own offset, angles and Jacobian do not apply to it. Either
+        keyword alone replaces just that part of the filter's own sensor.
         """
-        return self._enter(self._correct, True, belief, observations, options)
+        job = self._job(self._observed_call("correct", observations, None, belief, None, options))
+        return self._presented(job, job.run())
 
-    def predict(
-        self, belief: Belief | None, controls: Tensor | None = None, **options: Unpack[Options]
-    ) -> Gaussian | Prediction:
+    @entry
+    def predict(self, belief: object, controls: Tensor | None = None, **options: Unpack[Options]) -> BeliefT:
         """The first half of `step`: move a belief one step ahead."""
-        return self._enter(self._predict, True, belief, controls, options)
+        plan = Plan(corrects=False, wanted=("centre",) * self._is_unscented)
+        job = self._job(self._unobserved_call("predict", plan, belief, None, controls, options))
+        return job.belief(job.run().final)
 
+    @entry
     def forecast(
-        self, belief: Belief | None, steps: int, controls: Tensor | None = None, **options: Unpack[Options]
+        self, belief: object, steps: int, controls: Tensor | None = None, **options: Unpack[Options]
     ) -> Forecast:
         """The states and the observations of the next `steps`. `controls` and the keywords are as for `forward`."""
-        return self._enter(self._forecast, False, belief, check_count("steps", steps, least=0), controls, options)
+        plan = Plan(corrects=False, wanted=("mean", "covariance", "expected"))
+        call = self._unobserved_call("forecast", plan, belief, check_count("steps", steps, least=0), controls, options)
+        ahead = call.axes.unflatten(self._job(call).run().results)
+        spread = with_unknown(present(ahead.innovation_covariance), ahead.unknown)
+        return Forecast(present(ahead.mean), present(ahead.covariance), present(ahead.expected), spread)
 
+    @entry
     def sample(
         self,
         observations: Tensor,
         samples: int,
         controls: Tensor | None = None,
         *,
-        initial: Belief | None = None,
-        lengths: Tensor | Sequence[int] | None = None,
-        generator: torch.Generator | None = None,
+        initial: object = None,
+        lengths: Lengths = None,
         **options: Unpack[Options],
     ) -> Tensor:
         """`[samples, batch, time, n]`: whole trajectories from the smoother's posterior, with gradients."""
-        arguments = observations, controls, initial, lengths, options
-        return self._enter(self._sample, False, check_count("samples", samples), generator, *arguments)
+        call = self._observed_call("sample", observations, controls, initial, lengths, options)
+        return self._job(call).sample(check_count("samples", samples))
 
-    def squared_distances(self, belief: Belief, candidates: Tensor, **options: Unpack[Options]) -> Tensor:
+    @entry
+    def squared_distances(self, belief: object, candidates: Tensor, **options: Unpack[Options]) -> Tensor:
         """`νᵀ S⁻¹ ν` of each candidate for the next observation, from a predicted belief, for gating.
 
-        `candidates` is `[k, m]` or `[batch, k, m]`, and the result `[batch, k]`. Missing entries count for nothing.
+        `candidates` is `[k, m]` or `[batch, k, m]`, and the result `[batch, k]`. Missing entries count for nothing, and
+        a candidate with none but those is infinitely far. A mixture or particles are taken by their mean and covariance.
         """
-        return self._enter(self._squared_distances, True, belief, as_tensor("candidates", candidates), options)
+        plan = Plan(predicts=False, corrects=False, wanted=("expected",))
+        job = self._job(self._unobserved_call("squared_distances", plan, belief, None, None, options))
+        return distances_to(as_tensor("candidates", candidates), job.call.axes, job.observations, job.run().results)
 
+    @entry
+    @torch.no_grad()
     def simulate(
         self,
         steps: int,
         batch: int = 1,
         controls: Tensor | None = None,
         *,
-        initial: Belief | None = None,
-        generator: torch.Generator | None = None,
+        initial: object = None,
         **options: Unpack[Options],
     ) -> Simulation:
         """Draw states and observations from the model, in the filter's dtype. It takes the inputs of `forward`."""
-        like = self.process_noise.base
-        arguments = Arguments([check_count("batch", batch)], check_count("steps", steps), "the filter", like, like)
-        plan = Plan(corrects=False, wanted=("expected",))
-        return simulate(self._job(arguments, plan, "initial", initial, controls, options, None), generator)
+        own, plan = self._own_tensor, Plan(corrects=False, wanted=("expected",))
+        axes = Axes([check_count("batch", batch)], check_count("steps", steps), "the filter", own, own)
+        return self._job(self._call("simulate", axes, plan, initial, None, controls, options)).simulate()
 
-    def _enter(self, method: Callable[..., Any], is_one_step: bool, *arguments: Any) -> Any:
-        # Unrolling a loop would make the time to compile grow with its length.
-        return enter(method, self.process_noise.base, is_one_step and self.backend == "torch", *arguments)
+    # What a family of filters supplies.
 
-    def _forward(
-        self, observations: Any, controls: Any, initial: Belief | None, lengths: Any, options: Options
-    ) -> FilterResult:
-        parallel = options.pop("parallel", False)
-        job = self._observed_job(observations, controls, initial, lengths, options, has_time=True)
-        job = job.wanting("mean", "covariance") if options.get("covariance", True) else job.wanting("mean")
-        outcome = (self._run_parallel(job, options) if parallel else None) or self._run(job, options)
-        if RepeatedCall.suits(job, outcome, initial, options):
-            self.__dict__["_repeated_forward"] = RepeatedCall(self, job, outcome, initial is None)
-        return self._result(job, outcome, outcome.results)
+    _is_linear = _is_unscented = _takes_time_steps = False
+    _state_size: int | None = None
+    _observation_size: int | None = None
 
-    def _smooth(
-        self, observations: Any, controls: Any, initial: Belief | None, lengths: Any, options: Options
-    ) -> FilterResult:
-        parallel = options.pop("parallel", False)
-        job = self._observed_job(observations, controls, initial, lengths, options, has_time=True)
-        job = job.wanting("mean", "smoother")
-        if parallel and (scanned := self._run_parallel(job, options)):
-            kept = scanned.results.covariance if options.get("covariance", True) else None
-            return self._result(job, scanned, scanned.results._replace(covariance=kept))
-        # Where the run cannot be looked at, a prediction that may be singular is not left to the covariance form.
-        job = job.with_factors() if self._has_exact_motion and not job.plan.watched else job
-        outcome = self._run(job, options)
-        return self._result(job, outcome, smooth_backward(job, outcome, options.get("covariance", True), self.backend))
+    def _job(self, call: Call) -> Job[Any, BeliefT]:
+        raise NotImplementedError
 
-    def _run_parallel(self, job: Job, options: Options) -> Outcome | None:
-        """`None` where the steps must run in turn after all, because there are none or the scan lost digits."""
-        if not self._is_linear:
-            raise ValueError("parallel=True needs a linear filter: a linearisation depends on the estimate before it")
-        job = for_parallel(job, self.square_root)
-        outcome = run_parallel(job) if job.arguments.layout.steps and job.arguments.layout.batch else None
-        return outcome and self._checked(job, outcome, options)
+    @property
+    def _own_tensor(self) -> Tensor:
+        """One that shows the filter's device and dtype."""
+        raise NotImplementedError
 
-    def _step(self, belief: Belief | None, observations: Any, controls: Any, options: Options) -> FilterResult:
-        job = self._observed_job(observations, controls, belief, None, options, has_time=False)
-        outcome = self._run(job, options)
-        if RepeatedCall.suits(job, outcome, belief, options):
-            self.__dict__["_repeated_step"] = RepeatedCall(self, job, outcome, belief is None)
-        return self._result(job, outcome, None)
+    def _keywords(self) -> Sequence[str]:
+        """Those that it takes besides the common ones."""
+        raise NotImplementedError
 
-    def _correct(self, belief: Belief, observations: Any, options: Options) -> FilterResult:
-        job = self._observed_job(observations, None, belief, None, options, has_time=False, predicts=False)
-        return self._result(job, self._run(job, options), None)
+    def _moments(self, label: str, belief: object) -> Gaussian:
+        """Those of a belief that it takes, or of its own start."""
+        raise NotImplementedError
 
-    def _predict(self, belief: Belief | None, controls: Any, options: Options) -> Gaussian | Prediction:
-        job = self._unobserved_job(Plan(wanted=("centre",) * self._is_unscented), belief, None, controls, options)
-        return final_belief(job.arguments.unflatten(self._run(job, options).final), self.square_root)
+    def _manifolds(self, state_size: int, observation_size: int | None) -> tuple[Manifold, Manifold]:
+        """Those of its mean and of its observations; the latter is a placeholder while its size is unknown."""
+        raise NotImplementedError
 
-    def _forecast(self, belief: Belief | None, steps: int, controls: Any, options: Options) -> Forecast:
-        job = self._unobserved_job(Plan(wanted=("mean", "covariance", "expected")), belief, steps, controls, options)
-        results = job.arguments.unflatten(self._run(job, options).results)
-        return Forecast(results.mean, results.covariance, results.expected, results.innovation_covariance)
+    def _result(self, results: Results, final: BeliefT) -> ResultT:
+        raise NotImplementedError
 
-    def _sample(self, samples: int, generator: torch.Generator | None, *arguments: Any) -> Tensor:
-        job = self._observed_job(*arguments, has_time=True).wanting("mean", "smoother").with_factors()  # type: ignore[misc]
-        return sample_backward(job, self._run(job, arguments[-1]), samples, generator, self.backend)
+    def _may_be_compiled(self, call: str) -> bool:
+        return False
 
-    def _squared_distances(self, belief: Belief, candidates: Tensor, options: Options) -> Tensor:
-        job = self._unobserved_job(Plan(predicts=False, wanted=("expected",)), belief, None, None, options)
-        return distances_to(candidates, job, self._run(job, options).results)
+    # The one way from arguments to a call.
 
-    def _result(self, job: Job, outcome: Outcome, estimates: Any) -> FilterResult:
-        """Without `estimates`, the mean and the covariance are the final ones."""
-        last, results, estimates = job.arguments.unflatten((outcome.final, outcome.results, estimates))
-        final = final_belief(last, self.square_root)
-        return FilterResult(
-            (estimates or final).mean,
-            (estimates or final).covariance,
-            results.log_likelihood,
-            results.innovation,
-            results.weights,
-            final,
-            results.innovation_covariance,
-            results.residual,
-            None if results.iterations is None else results.iterations.long(),
-        )
+    def _observed_call(
+        self, name: str, observations: Any, controls: Any, belief: object, lengths: Any, options: Options
+    ) -> Call:
+        has_time = name not in ("step", "correct")
+        readings = as_series("observations", observations, has_time)
+        size = None if replaces_sensor(options) else self._observation_size
+        axes = observed_axes(readings, size, has_time, self._own_tensor)
+        if lengths is not None:
+            axes.set_lengths(lengths)
+        plan = observing_plan(axes, readings, name != "correct", options)
+        parallel = name in ("forward", "smooth") and options.pop("parallel", False)
+        if parallel and not self._is_linear:
+            raise ValueError("parallel=True needs a linear filter: any other's step depends on the estimate before it")
+        call = self._call(name, axes, plan, belief, readings, controls, options)
+        return call._replace(parallel=True) if parallel else call
+
+    def _unobserved_call(
+        self, name: str, plan: Plan, belief: object, steps: int | None, controls: Any, options: Options
+    ) -> Call:
+        start = self._moments("belief", unwrapped("belief", belief))
+        axes = unobserved_axes(start, steps, controls, self._own_tensor)
+        return self._call(name, axes, plan, belief, None, controls, options)
+
+    def _call(
+        self,
+        name: str,
+        axes: Axes,
+        plan: Plan,
+        belief: object,
+        observations: Tensor | None,
+        controls: Any,
+        options: Options,
+    ) -> Call:
+        self._check_keywords(options)
+        backend, time_steps = check_choice("backend", self.backend, BACKENDS), options.get("time_steps")
+        if time_steps is not None and not self._takes_time_steps:
+            raise TypeError(
+                f"time_steps needs a filter that is built from a motion model, and this {type(self).__name__} is not"
+            )
+        series = checked_series(axes, observations, controls, options.get("context"))
+        steps = None if time_steps is None else checked_time_steps(axes, time_steps)
+        label = "initial" if name in ("forward", "smooth", "sample", "simulate") else "belief"
+        return Call(name, self, backend, axes, plan, unwrapped(label, belief), label, series, steps, options)
+
+    def _check_keywords(self, options: Options) -> None:
+        for name, value in options.items():
+            is_absent = value is None and name in Options.__annotations__
+            if not (is_absent or name in _COMMON_KEYWORDS or name in self._keywords()):
+                raise TypeError(f"{type(self).__name__} takes no keyword {name!r}")
+
+    def _presented(self, job: Job[CarryT, BeliefT], outcome: Outcome[CarryT, Results]) -> ResultT:
+        return self._result(job.call.axes.unflatten(outcome.results), job.belief(outcome.final))

@@ -1,20 +1,23 @@
 """After a run has ended in NaN: finding the argument to blame. A sound run pays for none of this."""
 
 import math
+from collections.abc import Sequence
 from typing import NoReturn
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._engine.loop import with_leading_axes
 from .._engine.products import diagonal
-from .._engine.recurrence import Outcome
-from .._engine.trees import named_leaves
+from .._engine.recurrence import CarryT, Input, Outcome
+from .._engine.trees import leaves, named_leaves
 from .._maths.forms.start import is_tangent_covariance
 from .._maths.linalg import is_covariance, is_finite, restrict, zero_unless
 from .._maths.linearizations.maps import FunctionMap
 from .._maths.manifolds import Manifold
-from .job import Job
+from .._maths.steps.plan import Model
+from .._maths.tensors import Inputs, Results
+from .call import Call
 
 _UNUSED_BRANCH = (
     ". A Jacobian is NaN even if only the unused branch of a `where` is, as in where(w == 0, 1, sin(w) / w): give that "
@@ -37,14 +40,10 @@ def check_belief(label: str, manifold: Manifold, mean: Tensor, covariance: Tenso
 
 
 @torch.no_grad()
-def explain_failure(layer: nn.Module, job: Job, outcome: Outcome) -> NoReturn:
-    for name, tensor in (*layer.named_parameters(), *layer.named_buffers()):
-        if tensor.isnan().any():
-            raise ValueError(f"the filter's {name} holds NaN")
-    layout = job.arguments.layout
-    tensors = named_leaves(with_leading_axes(job.inputs, layout.steps))
+def check_inputs(call: Call, model: Model, inputs: Inputs[Input]) -> None:
+    tensors = named_leaves(with_leading_axes(inputs, call.axes.layout.steps))
     covariance = tensors["covariance"][:, 0] if "covariance" in tensors else None
-    check_belief(job.label, job.model.states, tensors["mean"][:, 0], covariance)
+    check_belief(call.label, model.states, tensors["mean"][:, 0], covariance)
     if "observations" in tensors:
         observed = is_finite(tensors["observations"]) & (tensors["active"] > 0 if "active" in tensors else True)
         if "observation" in tensors:
@@ -60,14 +59,22 @@ def explain_failure(layer: nn.Module, job: Job, outcome: Outcome) -> NoReturn:
         if name in tensors:
             _require(is_covariance(tensors[name]), f"{name} must be finite, symmetric and positive semi-definite")
 
-    if outcome.results.mean is not None:
-        sound = is_finite(outcome.results.mean).reshape(layout.batch, layout.steps, -1).all(-1)
+
+@torch.no_grad()
+def explain_failure(
+    call: Call, models: Sequence[tuple[Model, Inputs[Input]]], outcome: Outcome[CarryT, Results]
+) -> NoReturn:
+    for model, inputs in models:
+        check_inputs(call, model, inputs)
+    batch, steps, means = call.axes.layout.batch, call.axes.layout.steps, outcome.results.mean
+    if means is not None and steps:
+        sound = is_finite(means).reshape(batch, steps, -1).all(-1)
     else:
-        sound = is_finite(outcome.final.mean).reshape(layout.batch, -1).all(-1)
+        sound = is_finite(torch.cat([part.reshape(batch, -1) for part in leaves(outcome.final)], -1)).all(-1)
     cause = "the transition or the observation gave NaN or infinity, or the belief overflowed"
-    if "context" in tensors and not is_finite(tensors["context"]).all():
+    if call.series.context and not is_finite((call.series.raw_context or call.series.context).tensor).all():
         cause = f"context is not finite for an entry that was observed, or {cause}"
-    if isinstance(job.model.transition, FunctionMap) and job.model.transition.sigma_points is None:
+    if any(isinstance(model.transition, FunctionMap) and not model.transition.sigma_points for model, _ in models):
         cause += _UNUSED_BRANCH
     raise FloatingPointError(f"the belief is not finite{_first_failure(sound)}: {cause}")
 

@@ -1,64 +1,48 @@
 """Several filters, of which one at a time is right."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any, NoReturn, cast
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import PlainNumbers, as_finite_tensor, check_choice, check_positive
-from .._engine.driver import BACKENDS, scan
-from .._engine.recurrence import BackendReport
-from .._engine.trees import map_tree
+from .._checks import as_finite_tensor, check_choice, check_positive
+from .._engine.driver import BACKENDS
+from .._engine.recurrence import Input, Outcome
 from .._maths.covariance import register_zeros
 from .._maths.forms.factored import covariance_of
-from .._maths.steps.mixture import COMMON, MixtureInputs, MixtureStep, log_chances, merged
-from .._maths.steps.plan import Plan
-from .._maths.tensors import Carry
+from .._maths.manifolds import Euclidean, Manifold
+from .._maths.motion import MotionNoise
+from .._maths.steps.description import manifold_settings
+from .._maths.steps.mixture import (
+    MixtureCarry,
+    MixtureInputs,
+    MixtureStep,
+    log_chances,
+    merged,
+    resized,
+    without_repeats,
+)
+from .._maths.steps.plan import Model
+from .._maths.tensors import Results
+from .assembly import ModelFilter
 from .base import Filter
+from .beliefs import Gaussian, Mixture
+from .call import Call, Options, unwrapped
 from .diagnosis import explain_failure
-from .job import Job, enter, has_failed, watch_over
-from .results import Gaussian, Prediction, with_factor
+from .forms import final_belief
+from .gaussian import GaussianJob
+from .job import Job
+from .results import IMMResult, Simulation, filter_result
+from .simulation import simulate
 
 
-class Mixture(NamedTuple):
-    """An `IMM`'s belief.
-
-    Attributes:
-        mean: `[batch, n]`, of the whole mixture, like `covariance`.
-        modes: Each mode's own belief.
-        log_probabilities: `[batch, modes]`.
-    """
-
-    mean: Tensor
-    covariance: Tensor
-    modes: tuple[Gaussian, ...]
-    log_probabilities: Tensor
-
-
-class IMMResult(NamedTuple):
-    """A `FilterResult` of the whole mixture, with one more entry.
-
-    Attributes:
-        probabilities: `[batch, time, modes]`, of each mode, given the observations so far.
-    """
-
-    mean: Tensor
-    covariance: Tensor | None
-    log_likelihood: Tensor
-    innovation: Tensor
-    weights: Tensor
-    final: Mixture
-    probabilities: Tensor
-    innovation_covariance: Tensor | None = None
-    residual: Tensor | None = None
-    iterations: Tensor | None = None
-
-
-class IMM(PlainNumbers):
+class IMM(Filter[IMMResult, Mixture]):
     """Interacting multiple models: a mixture of filters that share a state and a sensor, and switch as a Markov chain.
 
-    It is called like a filter. A replacement for a matrix or a noise serves every mode, or is a list with one for each.
+    Its belief is a `Mixture`, or one `Gaussian` for all modes; by default each has its own start. A replacement for a
+    matrix or a noise serves every mode, or is a list with one for each. `time_steps` reaches the modes that are built
+    from motion models. Those may differ in size: a smaller one holds the further derivatives at 0.
 
     Args:
         filters: One for each mode, of any kinds.
@@ -83,6 +67,7 @@ class IMM(PlainNumbers):
     base: Tensor
     log_factor: Tensor
     probabilities: Tensor
+    _REFUSED = dict.fromkeys(("smooth", "sample"), "each step merges the modes' histories")
 
     def __init__(
         self,
@@ -95,17 +80,16 @@ class IMM(PlainNumbers):
         backend: str = "auto",
     ) -> None:
         super().__init__()
-        if not filters or not all(isinstance(each, Filter) for each in filters):
+        if not filters or not all(isinstance(each, ModelFilter) and not each._has_particles for each in filters):
             raise TypeError(f"filters must be a list of Kalman-type filters, got {filters!r}")
-        self.filters, count = nn.ModuleList(filters), len(filters)
-        like = filters[0].process_noise.base
+        self.filters = cast(list[ModelFilter], nn.ModuleList(filters))
+        count, like = len(filters), filters[0]._own_tensor
         self.register_buffer("base", _chances("switching", switching, (count, count)).to(like))
         register_zeros(self, "log_factor", (count, count), like, learn)
         first = [1 / count] * count if probabilities is None else probabilities
         self.register_buffer("probabilities", _chances("probabilities", first, (count,)).to(like))
         self.degrees_of_freedom = degrees_of_freedom and check_positive("degrees_of_freedom", degrees_of_freedom)
         self.backend = check_choice("backend", backend, BACKENDS)
-        self.last_backend: BackendReport | None = None
 
     @property
     def switching(self) -> Tensor:
@@ -113,127 +97,140 @@ class IMM(PlainNumbers):
         return self._log_switching().exp()
 
     @property
-    def initial_covariance(self) -> Any:
-        """That of the first mode."""
-        return self.filters[0].initial_covariance
-
-    def forward(
-        self,
-        observations: Tensor,
-        controls: Tensor | None = None,
-        *,
-        initial: Any = None,
-        lengths: Any = None,
-        **options: Any,
-    ) -> IMMResult:
-        """As `Filter.forward`. `initial` is a `Mixture`, or one `Gaussian` for all modes; by default each has its own.
-
-        `time_steps=`, `[batch, time]`, gives uneven steps to modes that are built on motion models.
-        """
-        return enter(self._observe, self.base, False, observations, controls, initial, lengths, options, True, True)
-
-    def step(self, belief: Any, observations: Tensor, controls: Tensor | None = None, **options: Any) -> IMMResult:
-        """As `Filter.step`."""
-        return enter(self._observe, self.base, False, observations, controls, belief, None, options, False, True)
-
-    def correct(self, belief: Any, observations: Tensor, **options: Any) -> IMMResult:
-        """As `Filter.correct`."""
-        return enter(self._observe, self.base, False, observations, None, belief, None, options, False, False)
-
-    def predict(self, belief: Any, controls: Tensor | None = None, **options: Any) -> Mixture:
-        """As `Filter.predict`."""
-        return enter(self._predict, self.base, False, belief, controls, options)
-
-    def smooth(self, *arguments: Any, **options: Any) -> IMMResult:
-        """Refused: a mixture's past cannot be recovered from its merged beliefs."""
-        raise NotImplementedError("an IMM has no exact smoother, because each step merges the modes' histories")
+    def initial_covariance(self) -> Tensor | None:
+        """That of the first mode with the whole state."""
+        return self._largest.initial_covariance
 
     def _log_switching(self) -> Tensor:
         return (log_chances(self.base) + self.log_factor).log_softmax(-1)
 
-    def _each_mode(self, belief: Any, options: dict[str, Any]) -> list[tuple[Any, Any, Any]]:
-        belief, count = getattr(belief, "final", belief), len(self.filters)
-        starts = belief.modes if isinstance(belief, Mixture) else [belief] * count
-        apart = {name: x for name, x in options.items() if isinstance(x, list) and name != "extras"}
+    def _job(self, call: Call) -> "MixtureJob":
+        belief, count = call.belief, len(self.filters)
+        starts = belief.modes if isinstance(belief, Mixture) else [self._own_part(x, belief) for x in self.filters]
+        apart = {name: x for name, x in call.options.items() if isinstance(x, list) and name in self._keywords()}
         for name, values in {"the belief": starts, **apart}.items():
             if len(values) != count:
                 raise ValueError(f"{name} must have an entry for each of the {count} modes, got {len(values)}")
         modes = []
         for index, (layer, start) in enumerate(zip(self.filters, starts)):
-            own = options | {name: values[index] for name, values in apart.items()}
-            if (time_steps := own.pop("time_steps", None)) is not None and hasattr(layer.process_noise, "over"):
-                own |= layer.process_noise.over(time_steps)  # type: ignore[operator]
-            modes.append((layer, start, own))
-        return modes
-
-    def _observe(
-        self, observations: Any, controls: Any, belief: Any, lengths: Any, options: Any, has_time: bool, predicts: bool
-    ) -> IMMResult:
-        jobs = [
-            layer._observed_job(observations, controls, start, lengths, own, has_time, predicts)
-            for layer, start, own in self._each_mode(belief, options)
-        ]
-        wanted = ("mean", "covariance") if options.get("covariance", True) else ("mean",)
-        final, results = self._run(jobs, belief, wanted * has_time, options)
-        shown = results if has_time else final
-        iterations = None if results.iterations is None else results.iterations.long()
-        return IMMResult(
-            shown.mean,
-            shown.covariance,
-            results.log_likelihood,
-            results.innovation,
-            results.weights,
-            final,
-            results.probabilities,
-            results.innovation_covariance,
-            results.residual,
-            iterations,
-        )
-
-    def _predict(self, belief: Any, controls: Any, options: Any) -> Mixture:
-        modes = self._each_mode(belief, options)
-        plan = Plan(wanted=("centre",) * any(layer._is_unscented for layer, _, _ in modes))
-        jobs = [layer._unobserved_job(plan, start, None, controls, own) for layer, start, own in modes]
-        return self._run(jobs, belief, (), options)[0]
-
-    def _run(self, jobs: list[Job], belief: Any, wanted: tuple[str, ...], options: Any) -> tuple[Mixture, Any]:
-        first, count, belief = jobs[0], len(jobs), getattr(belief, "final", belief)
-        spaces = {
-            (type(job.model.states), job.model.states.size, getattr(job.model.states, "angles", ())) for job in jobs
-        }
-        if len(spaces) > 1 or any(job.plan.unknown_start or job.inputs.unknown for job in jobs):
-            raise ValueError("the filters must share one state, on one manifold, with a finite initial covariance")
-        arguments = first.arguments
+            own = cast(Options, call.options | {name: values[index] for name, values in apart.items()})
+            layer._check_keywords(own | {"context": None})
+            modes.append(layer._gaussian_job(call._replace(belief=unwrapped(call.label, start), options=own)))
+        if any(mode.starts_unknown for mode in modes):
+            raise ValueError("an IMM needs a finite initial covariance: an unknown start gives its modes no likelihood")
+        _check_shared_spaces([mode.model for mode in modes])
         chances = belief.log_probabilities if isinstance(belief, Mixture) else log_chances(self.probabilities)
         inputs = MixtureInputs(
-            (first.inputs, *(job.inputs._replace(**dict.fromkeys(COMMON)) for job in jobs[1:])),
-            arguments.belief("log_probabilities", chances, (count,)),
-            arguments.belief("switching", self._log_switching(), (count, count)),
+            without_repeats([mode.inputs for mode in modes]),
+            call.axes.belief("log_probabilities", chances, (count,)),
+            call.axes.belief("switching", self._log_switching(), (count, count)),
         )
+        return MixtureJob(call, modes, inputs, self.degrees_of_freedom, any(mode.plan.square_root for mode in modes))
 
-        def run(square_root: bool) -> Any:
-            form = {"square_root": square_root, "many_sensors": False, "degrees_of_freedom": self.degrees_of_freedom}
-            steps = [job._replace(plan=job.plan._replace(**form)).step() for job in jobs]  # type: ignore[arg-type]
-            recurrence = MixtureStep(steps, wanted, first.plan.degrees_of_freedom or self.degrees_of_freedom)
-            return scan(recurrence, inputs, arguments.layout, check_choice("backend", self.backend, BACKENDS))
+    def _own_part(self, layer: ModelFilter, belief: object) -> object:
+        """Of one Gaussian for all modes, the entries that a smaller mode has."""
+        size = layer._state_size
+        if not isinstance(belief, Gaussian) or size in (None, self._largest._state_size):
+            return belief
+        return Gaussian(belief.mean[..., :size], belief.covariance[..., :size, :size])
 
-        outcome = watch_over(run, any(job.plan.square_root for job in jobs), first.plan.watched)
-        self.__dict__["last_backend"] = outcome.report
-        if options.get("check", True) and has_failed(outcome):
-            explain_failure(self, first, outcome)
-        has_batch = arguments.layout.has_batch
-        last = outcome.final if has_batch else map_tree(lambda x: x[None], outcome.final)
-        carries = [merged(first.model.states, last.modes(), last.log_probabilities), *last.modes()]
-        carries = arguments.unflatten(carries) if has_batch else map_tree(lambda x: x[0], carries)
-        whole, *modes = map(_belief_of, carries)
-        chances, results = arguments.unflatten((outcome.final.log_probabilities, outcome.results))
-        return Mixture(whole.mean, whole.covariance, tuple(modes), chances), results
+    @property
+    def _largest(self) -> ModelFilter:
+        return max(self.filters, key=lambda layer: layer._state_size or 0)
+
+    @property
+    def _own_tensor(self) -> Tensor:
+        return self.base
+
+    @property
+    def _state_size(self) -> int | None:  # type: ignore[override]
+        return self._largest._state_size
+
+    @property
+    def _observation_size(self) -> int | None:  # type: ignore[override]
+        return next((layer._observation_size for layer in self.filters if layer._observation_size), None)
+
+    @property
+    def _is_unscented(self) -> bool:  # type: ignore[override]
+        return any(layer._is_unscented for layer in self.filters)
+
+    @property
+    def _takes_time_steps(self) -> bool:  # type: ignore[override]
+        return any(layer._takes_time_steps for layer in self.filters)
+
+    def _keywords(self) -> Sequence[str]:
+        return [name for layer in self.filters for name in layer._keywords()]
+
+    def _moments(self, label: str, belief: object) -> Gaussian:
+        if isinstance(belief, Mixture):
+            return Gaussian(belief.mean, belief.covariance)
+        return self._largest._moments(label, belief)
+
+    def _manifolds(self, state_size: int, observation_size: int | None) -> tuple[Manifold, Manifold]:
+        return self._largest._manifolds(state_size, observation_size)
+
+    def _result(self, results: Results, final: Mixture) -> IMMResult:
+        shared = filter_result(results, Gaussian(final.mean, final.covariance))._asdict()
+        return IMMResult(**shared | {"final": final, "probabilities": results.probabilities})
 
 
-def _belief_of(carry: Carry) -> Any:
-    both = carry.mean, covariance_of(carry)
-    belief = Gaussian(*both) if carry.centre is None else Prediction(*both, carry.centre)
-    return belief if carry.factor is None else with_factor(belief, carry.factor, None)
+class MixtureJob(Job[MixtureCarry, Mixture]):
+    inputs: MixtureInputs[Input]
+    recurrence: MixtureStep
+
+    def __init__(
+        self, call: Call, modes: list[GaussianJob], inputs: MixtureInputs[Input], freedom: float | None, factors: bool
+    ) -> None:
+        """The modes are weighed with `freedom` degrees of freedom."""
+        self.call, self.modes, self.inputs, self.freedom = call, modes, inputs, freedom
+        plan = call.plan._replace(square_root=factors, watched=modes[0].plan.watched, degrees_of_freedom=freedom)
+        reported = call.plan.degrees_of_freedom or freedom
+        has_one_start = isinstance(call.belief, Gaussian)
+        self.recurrence = MixtureStep([mode.model for mode in modes], plan, reported, has_one_start, call.axes.dtype)
+        self.observations = modes[0].observations
+
+    def with_factors(self) -> "MixtureJob":
+        return MixtureJob(self.call, self.modes, self.inputs, self.freedom, True)
+
+    def belief(self, final: MixtureCarry) -> Mixture:
+        axes, last = self.call.axes, self.call.axes.with_batch(final)
+        whole = axes.from_batch(merged(self.recurrence.states, last.modes(), last.log_probabilities))
+        own = [axes.from_batch(resized(x, mode.model.states.size)) for x, mode in zip(last.modes(), self.modes)]
+        beliefs = tuple(final_belief(carry, keeps_factor=True) for carry in own)
+        return Mixture(whole.mean, covariance_of(whole), beliefs, axes.from_batch(last.log_probabilities))
+
+    def explain(self, outcome: Outcome[MixtureCarry, Results]) -> NoReturn:
+        if self.inputs.log_probabilities.tensor.isnan().any():
+            raise ValueError(f"{self.call.label}.log_probabilities holds NaN")
+        explain_failure(self.call, [(mode.model, mode.inputs) for mode in self.modes], outcome)
+
+    def simulate(self) -> Simulation:
+        layout, generator = self.call.axes.layout, self.call.options.get("generator")
+        chances = self.inputs.log_probabilities.tensor.softmax(-1).expand(layout.batch, -1)
+        chain, switching = [], self.inputs.log_switching.tensor.exp()
+        for _ in range(layout.steps + 1):
+            chain.append(torch.multinomial(chances, 1, generator=generator)[:, 0])
+            chances = switching[chain[-1]]
+        sources = [mode.source() for mode in self.modes]
+        largest = max(sources, key=lambda source: source.model.states.size)
+        start = largest.start() if self.recurrence.has_one_start else None
+        return simulate(self.call, sources, start, torch.stack(chain, 1))
+
+
+def _check_shared_spaces(models: list[Model]) -> None:
+    def described(space: Manifold) -> Hashable:
+        return manifold_settings(space) or (type(space), space.size)
+
+    def axes_of(model: Model) -> Hashable:
+        """Motion models order their states alike, so that a smaller one is the beginning of a larger one."""
+        noise, states = model.process_noise, model.states
+        is_motion = isinstance(noise, MotionNoise) and isinstance(states, Euclidean)
+        return (noise.axes, states.angles) if is_motion else described(states)
+
+    if len({described(model.states) for model in models}) > 1 and len({axes_of(model) for model in models}) > 1:
+        raise ValueError("the filters must share one state, on one manifold, or be motion models of the same axes")
+    if len({described(model.observations) for model in models}) > 1:
+        raise ValueError("the filters must share one sensor: observations of one size, on one manifold")
 
 
 def _chances(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:

@@ -1,5 +1,7 @@
 """Filters whose model is a set of matrices."""
 
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -9,16 +11,16 @@ from .._engine.recurrence import Input
 from .._maths.linearizations.maps import Map, MatrixMap
 from .._maths.manifolds import Euclidean, Manifold
 from .._maths.rules.updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
-from .._maths.steps.plan import Plan
-from .arguments import Arguments
-from .assembly import Options
-from .base import Filter
+from .._maths.steps.plan import Model
+from .._maths.tensors import Inputs
+from .assembly import ModelFilter
+from .call import Call
 from .settings import Choices, Initial
 
 _OFFSETS = ("transition_offset", "observation_offset")
 
 
-class KalmanFilter(Filter):
+class KalmanFilter(ModelFilter):
     """The filter for `x' = F x + B u + c + N(0, Q)` and `y = H x + d + N(0, R)`.
 
     A matrix or an offset given as an `nn.Parameter` is learned; any other is copied into a buffer.
@@ -39,6 +41,12 @@ class KalmanFilter(Filter):
         update: The update rule; `GaussianUpdate()` by default.
         backend: `"fused"` runs a compiled kernel or raises, `"torch"` runs a plain loop, and `"auto"` chooses.
 
+    Attributes:
+        process_noise: The `Covariance` module of `Q`; call it for the matrix. So too `observation_noise`, and
+            `control_noise` if there is one.
+        update: The update rule.
+        square_root: It may be changed between calls.
+
     Example:
         ```python
         import torch
@@ -54,7 +62,6 @@ class KalmanFilter(Filter):
     observation: Tensor
     control: Tensor | None
     _is_linear = True
-    _OVERRIDES = (*Filter._OVERRIDES, "transition", "control", *_OFFSETS)
 
     def __init__(
         self,
@@ -99,37 +106,47 @@ class KalmanFilter(Filter):
             if not hasattr(self, name):
                 self.register_buffer(name, None)
 
-    def _model_inputs(
-        self, arguments: Arguments, plan: Plan, given: dict[str, Input], observation_size: int | None, options: Options
-    ) -> dict[str, Input]:
-        (size,), inputs = given["mean"].shape, {}
-        shapes: dict[str, tuple[int, ...]] = {}
-        if plan.predicts:
-            shapes.update(transition=(size, size), transition_offset=(size,))
-        if observation_size is not None:
-            shapes.update(observation=(observation_size, size), observation_offset=(observation_size,))
-        if "controls" in given:
-            shapes["control"] = size, given["controls"].shape[0]
-        another_sensor = options.get("observation") is not None and (
-            not plan.predicts or observation_size != self._observation_size
-        )
-        for name, shape in shapes.items():
-            if (replacement := options.get(name)) is not None:
-                inputs[name] = arguments.replacement(name, replacement, shape)
-            elif (own := getattr(self, name)) is None or (name == "observation_offset" and another_sensor):
-                if name == "control":
-                    raise ValueError("controls need a control matrix: pass control= to the filter or to the call")
-            elif own.shape == shape:
-                inputs[name] = arguments.held(name, own)
-            elif name == "control":
-                raise ValueError(
-                    f"controls must have {own.shape[-1]} entries to suit the control matrix, got {shape[1]}"
-                )
-            else:
-                raise ValueError(f"the filter's {name} must have shape {list(shape)}, got {list(own.shape)}")
-        return inputs
+    def _keywords(self) -> Sequence[str]:
+        return "process_noise", "observation_noise", "transition", "observation", "control", *_OFFSETS
 
-    def _maps(self, states: Manifold, observations: Manifold | None, options: Options) -> tuple[Map, Map]:
+    def _with_model_inputs(self, call: Call, model: Model, inputs: Inputs[Input], size: int | None) -> Inputs[Input]:
+        states, parts, shapes = model.states.size, dict[str, Input](), dict[str, tuple[int, ...]]()
+        if call.plan.predicts:
+            shapes.update(transition=(states, states), transition_offset=(states,))
+        if size is not None:
+            shapes.update(observation=(size, states), observation_offset=(size,))
+        if inputs.controls is not None:
+            parts["controls"], shapes["control"] = (
+                call.axes.as_floats(inputs.controls),
+                (states, *inputs.controls.shape),
+            )
+        for name, shape in shapes.items():
+            if (replacement := call.options.get(name)) is not None:
+                parts[name] = call.axes.replacement(name, replacement, shape)
+            elif getattr(inputs, name) is None and (own := self._own_part(call, name, shape)) is not None:
+                parts[name] = call.axes.held(name, own)
+        return inputs._replace(**parts)
+
+    def _own_part(self, call: Call, name: str, shape: tuple[int, ...]) -> Tensor | None:
+        own = getattr(self, name)
+        if name == "control" and own is None:
+            raise ValueError("controls need a control matrix: pass control= to the filter or to the call")
+        if name == "control" and own.shape != shape:
+            raise ValueError(f"controls must have {own.shape[-1]} entries to suit the control matrix, got {shape[1]}")
+        if name == "observation_offset" and own is not None and call.is_another_sensor(shape[0], len(own)):
+            if own.shape == shape:
+                warnings.warn(
+                    "observation= with observation_noise= is another sensor here, without the filter's own "
+                    "observation_offset; pass observation_offset= to say which one it has",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+            return None
+        if own is not None and own.shape != shape:
+            raise ValueError(f"the filter's {name} must have shape {list(shape)}, got {list(own.shape)}")
+        return own
+
+    def _maps(self, call: Call, states: Manifold, observations: Manifold | None) -> tuple[Map, Map]:
         return MatrixMap("transition", states), MatrixMap("observation", observations or Euclidean(1))
 
 
@@ -165,26 +182,10 @@ class MCKF(KalmanFilter):
         *,
         bandwidth: float = DEFAULT_BANDWIDTH,
         method: str = "fixed_point",
-        control: Any = None,
-        initial: Initial = None,
-        backend: str = "auto",
-        square_root: bool = False,
-        control_noise: Any = None,
-        transition_offset: Any = None,
-        observation_offset: Any = None,
+        **keywords: Any,
     ) -> None:
-        model, rule = (transition, observation, process_noise, observation_noise), correntropy_rule(method, bandwidth)
-        super().__init__(
-            *model,
-            control=control,
-            initial=initial,
-            update=rule,
-            backend=backend,
-            square_root=square_root,
-            control_noise=control_noise,
-            transition_offset=transition_offset,
-            observation_offset=observation_offset,
-        )
+        model = transition, observation, process_noise, observation_noise
+        super().__init__(*model, update=correntropy_rule(method, bandwidth), **keywords)
 
     @property
     def bandwidth(self) -> Any:

@@ -1,25 +1,29 @@
 """Filters whose model is a pair of functions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from torch import Tensor
+import torch
 
+from .._engine.recurrence import Input
+from .._engine.trees import present
+from .._maths.linearizations.functions import Function
 from .._maths.linearizations.maps import FunctionMap
 from .._maths.linearizations.unscented import SigmaPoints
 from .._maths.manifolds import Euclidean, Manifold
 from .._maths.rules.updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
-from .assembly import Assembly, Options
-from .base import Filter
+from .._maths.steps.plan import Model
+from .._maths.tensors import Inputs
+from .assembly import ModelFilter
+from .base import BeliefT
+from .call import Call, replaces_sensor
 from .settings import Choices, Initial
 
-Function = Callable[..., Tensor]
 
-
-class FunctionModel(Assembly):
+class FunctionFilter(ModelFilter[BeliefT]):
     """What is held by every filter whose model is a pair of functions."""
 
-    _OVERRIDES = (*Assembly._OVERRIDES, "context")
+    transition: Function
 
     def __init__(
         self,
@@ -47,32 +51,47 @@ class FunctionModel(Assembly):
         self._spaces = tuple(space if isinstance(space, Manifold) else tuple(space) for space in spaces)
         self._manifolds(self._state_size or 0, self._observation_size)
 
-    def _manifolds(
-        self, state_size: int, observation_size: int | None, options: Options | None = None
-    ) -> tuple[Manifold, Manifold]:
-        another_sensor = options is not None and options.get("observation") is not None
+    def _keywords(self) -> Sequence[str]:
+        return "process_noise", "observation_noise", "observation", "context"
+
+    def _manifolds(self, state_size: int, observation_size: int | None) -> tuple[Manifold, Manifold]:
+        states, observations = self._spaces
         return (
-            _as_manifold("state_angles", self._spaces[0], state_size),
-            _as_manifold("observation_angles", () if another_sensor else self._spaces[1], observation_size),
+            _as_manifold("state_angles", states, state_size),
+            _as_manifold("observation_angles", observations, observation_size),
         )
 
-    def _maps(
-        self, states: Manifold, observations: Manifold | None, options: Options
-    ) -> tuple[FunctionMap, FunctionMap]:
-        observation = self._map("observation", self.observation, observations)
-        if (other := options.get("observation")) is not None:
-            if not callable(other) or options.get("observation_noise") is None:
-                raise TypeError("observation must be another sensor's function, given with its observation_noise")
-            observation.function, observation.jacobian = other, None
-        return self._map("transition", self.transition, states), observation
+    def _maps(self, call: Call, states: Manifold, observations: Manifold | None) -> tuple[FunctionMap, FunctionMap]:
+        other = call.options.get("observation")
+        if other is not None and not (callable(other) and replaces_sensor(call.options)):
+            raise TypeError("observation must be another sensor's function, given with its observation_noise")
+        observation = self._map(
+            "observation", self.observation if other is None else other, observations, other is None
+        )
+        return self._map("transition", self.transition, states, True), observation
 
-    def _map(self, name: str, function: Function, target: Manifold | None) -> FunctionMap:
+    def _map(self, name: str, function: Function, target: Manifold | None, is_own: bool) -> FunctionMap:
         raise NotImplementedError
 
+    def _with_model_inputs(self, call: Call, model: Model, inputs: Inputs[Input], size: int | None) -> Inputs[Input]:
+        """Integer controls become floats, which can be fused, unless the transition cannot take those."""
+        if inputs.controls is None or inputs.controls.tensor.is_floating_point():
+            return inputs
+        floats, axes = inputs._replace(controls=call.axes.as_floats(inputs.controls)), call.axes
+        if self.control_noise is None and axes.layout.steps:
+            state = axes.first_step(present(inputs.mean)).expand(axes.layout.batch, -1)
+            try:
+                with torch.no_grad():
+                    model.transition.evaluate(state, Inputs(controls=axes.first_step(present(floats.controls))))
+            except (RuntimeError, IndexError, TypeError):
+                return inputs
+        return floats
+
     @property
-    def manifold(self) -> Any:
+    def manifold(self) -> Manifold | None:
         """Where the state lies, if that was given."""
-        return self._spaces[0] if isinstance(self._spaces[0], Manifold) else None
+        states, _ = self._spaces
+        return states if isinstance(states, Manifold) else None
 
     def extra_repr(self) -> str:
         return f"{self.manifold!r}, " * (self.manifold is not None) + super().extra_repr()
@@ -95,17 +114,17 @@ def _as_manifold(name: str, space: Manifold | tuple[int, ...], size: int | None)
         raise ValueError(f"{name}: {error}") from None
 
 
-class ExtendedKalmanFilter(FunctionModel, Filter):
+class ExtendedKalmanFilter(FunctionFilter):
     """The filter for `x' = f(x, u) + N(0, Q)` and `y = h(x, context) + N(0, R)`, linearised by Jacobians.
 
     Args:
-        transition: `f(state)`, or `f(state, control)` when controls are passed: `[..., n]` to `[..., n]`. Any torch
-            function or module; its parameters train.
-        observation: `h(state)`, or `h(state, context)` when a context is passed: `[..., n]` to `[..., m]`.
+        transition: `f(state)`, or `f(state, control)` when controls are passed: `[batch, n]` to `[batch, n]`. Any
+            torch function or module that treats the rows apart and keeps no state; its parameters train.
+        observation: `h(state)`, or `h(state, context)` when a context is passed: `[batch, n]` to `[batch, m]`.
         process_noise: As for `KalmanFilter`, like `observation_noise`, `control_noise`, `initial`, `update`,
             `square_root` and `backend`.
-        transition_jacobian: Takes the arguments of `f`, and returns `[..., n, n]`. By default autograd finds it.
-        observation_jacobian: Likewise, `[..., m, n]`.
+        transition_jacobian: Takes the arguments of `f`, and returns `[batch, n, n]`. By default autograd finds it.
+        observation_jacobian: Likewise, `[batch, m, n]`.
         state_angles: Indices of the state's entries that are angles in radians, and wrap at `±π`.
         observation_angles: The same for the observation.
         manifold: Makes it the error-state EKF. This and `observation_manifold` are as for `RiemannianUKF`. Jacobians
@@ -155,11 +174,11 @@ class ExtendedKalmanFilter(FunctionModel, Filter):
         super().__init__(*model, Choices(initial, update, backend, square_root, control_noise), spaces)
         self.transition_jacobian, self.observation_jacobian = transition_jacobian, observation_jacobian
 
-    def _map(self, name: str, function: Function, target: Manifold | None) -> FunctionMap:
-        return FunctionMap(name, function, target, jacobian=getattr(self, f"{name}_jacobian"))
+    def _map(self, name: str, function: Function, target: Manifold | None, is_own: bool) -> FunctionMap:
+        return FunctionMap(name, function, target, jacobian=getattr(self, f"{name}_jacobian") if is_own else None)
 
 
-class _UnscentedFilter(FunctionModel, Filter):
+class _UnscentedFilter(FunctionFilter):
     _is_unscented = True
 
     def _set_sigma_points(self, sigma_points: SigmaPoints | None, linearization_error: bool) -> None:
@@ -167,7 +186,7 @@ class _UnscentedFilter(FunctionModel, Filter):
             raise TypeError(f"sigma_points must be a SigmaPoints(alpha, beta, kappa), got {sigma_points!r}")
         self.sigma_points, self.linearization_error = sigma_points or SigmaPoints(), linearization_error
 
-    def _map(self, name: str, function: Function, target: Manifold | None) -> FunctionMap:
+    def _map(self, name: str, function: Function, target: Manifold | None, is_own: bool) -> FunctionMap:
         keeps_error = name == "transition" or self.linearization_error
         return FunctionMap(name, function, target, sigma_points=self.sigma_points, keeps_error=keeps_error)
 

@@ -1,47 +1,40 @@
 """A belief made of samples."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NoReturn, cast
 
 import torch
-from torch import Tensor
 
 from .._checks import check_count
-from .._engine.driver import scan
-from .._engine.trees import map_tree
+from .._engine.recurrence import Input, Outcome
+from .._engine.tracing import can_inspect
+from .._engine.trees import present
 from .._maths.covariance import Covariance
+from .._maths.linalg import is_finite
+from .._maths.linearizations.functions import Function
 from .._maths.linearizations.maps import FunctionMap
 from .._maths.manifolds import Manifold
-from .._maths.steps.particles import CloudInputs, ParticleStep, moments
-from .._maths.steps.plan import Plan
-from .._maths.tensors import Carry
-from .job import Job, enter
-from .nonlinear import FunctionModel, space_of
-from .results import FilterResult, Gaussian
+from .._maths.steps.particles import Cloud, CloudInputs, ParticleStep, moments
+from .._maths.tensors import Results
+from .beliefs import Gaussian, Particles, StrayParticles
+from .call import Call
+from .contract import UsersCode, check_contract
+from .diagnosis import explain_failure
+from .gaussian import GaussianJob
+from .job import Job
+from .nonlinear import FunctionFilter, space_of
+from .results import Simulation
 from .settings import Choices, Initial
+from .simulation import simulate
 
 
-class Particles(NamedTuple):
-    """A `ParticleFilter`'s belief.
-
-    Attributes:
-        mean: `[batch, n]`, of the weighted particles, like `covariance`.
-        particles: `[batch, count, n]`.
-        log_weights: `[batch, count]`.
-    """
-
-    mean: Tensor
-    covariance: Tensor
-    particles: Tensor
-    log_weights: Tensor
-
-
-class ParticleFilter(FunctionModel):
+class ParticleFilter(FunctionFilter[Particles]):
     """The bootstrap filter, for the models of `UnscentedKalmanFilter` and `RiemannianUKF`, or for any sensor.
 
-    It is called like a filter, and its `final` belief is `Particles`. Gradients are consistent through resampling. A
-    reading that no particle explains gets the weight 0 and changes nothing: one of likelihood 0, or, with Gaussian
-    noise, one more than `10 + √m` standard deviations from the prediction.
+    Its belief is `Particles`, or a `Gaussian` to draw them from; `generator=` makes a call repeatable. Gradients are
+    consistent through resampling. A reading that no particle explains gets the weight 0 and changes nothing: one of
+    likelihood 0, or, with Gaussian noise, one more than `10 + √m` standard deviations from the prediction and from every
+    particle. After three such readings in a row, the particles search ever more widely until they find the track.
 
     Args:
         particles: How many for each sequence.
@@ -66,16 +59,19 @@ class ParticleFilter(FunctionModel):
         ```
     """
 
+    _REFUSED = dict.fromkeys(("smooth", "sample"), "resampling leaves few distinct histories")
+    _has_particles = True
+
     def __init__(
         self,
-        transition: Callable[..., Tensor],
-        observation: Callable[..., Tensor] | None = None,
+        transition: Function,
+        observation: Function | None = None,
         process_noise: Any = None,
         observation_noise: Any = None,
         particles: int = 1000,
         initial: Initial = None,
         *,
-        log_likelihood: Callable[..., Tensor] | None = None,
+        log_likelihood: Function | None = None,
         threshold: float = 0.5,
         control_noise: Any = None,
         manifold: Manifold | None = None,
@@ -93,120 +89,98 @@ class ParticleFilter(FunctionModel):
             space_of("manifold", manifold, state_angles),
             space_of("observation_manifold", observation_manifold, observation_angles),
         )
-        model: Any = transition, observation, process_noise, observation_noise
-        super().__init__(
-            model[0], model[1], model[2], model[3], Choices(initial, None, "auto", True, control_noise), spaces
-        )
+        choices = Choices(initial, None, "auto", True, control_noise)
+        super().__init__(transition, cast(Function, observation), process_noise, observation_noise, choices, spaces)
         if self._has_exact_readings:
             raise ValueError("observation_noise must be positive definite: no particle meets an exact reading")
-        self.particles, self.threshold, self.log_likelihood = (
-            check_count("particles", particles),
-            threshold,
-            log_likelihood,
-        )
+        self.particles = check_count("particles", particles)
+        self.threshold, self.log_likelihood = threshold, log_likelihood
 
-    def forward(
-        self,
-        observations: Tensor,
-        controls: Tensor | None = None,
-        *,
-        initial: Any = None,
-        lengths: Any = None,
-        generator: torch.Generator | None = None,
-        **options: Any,
-    ) -> FilterResult:
-        """As `Filter.forward`. `initial` may be `Particles`. The `generator` makes a run repeatable."""
-        return self._enter(self._observe, initial, generator, options, observations, controls, lengths, True, True)
-
-    def step(
-        self,
-        belief: Any,
-        observations: Tensor,
-        controls: Tensor | None = None,
-        *,
-        generator: torch.Generator | None = None,
-        **options: Any,
-    ) -> FilterResult:
-        """As `Filter.step`."""
-        return self._enter(self._observe, belief, generator, options, observations, controls, None, False, True)
-
-    def correct(
-        self, belief: Any, observations: Tensor, *, generator: torch.Generator | None = None, **options: Any
-    ) -> FilterResult:
-        """As `Filter.correct`."""
-        return self._enter(self._observe, belief, generator, options, observations, None, None, False, False)
-
-    def predict(
-        self, belief: Any, controls: Tensor | None = None, *, generator: torch.Generator | None = None, **options: Any
-    ) -> Particles:
-        """As `Filter.predict`."""
-        return self._enter(self._predict, belief, generator, options, controls)
-
-    def smooth(self, *arguments: Any, **options: Any) -> FilterResult:
-        """Refused: after resampling, the particles' histories share a few ancestors."""
-        raise NotImplementedError("a ParticleFilter has no smoother, because resampling leaves few distinct histories")
-
-    def _enter(self, method: Callable[..., Any], belief: Any, *arguments: Any) -> Any:
-        belief = getattr(belief, "final", belief)
-        cloud = belief if isinstance(belief, Particles) else None
-        return enter(
-            method, self.process_noise.base, False, Gaussian(*cloud[:2]) if cloud else belief, cloud, *arguments
-        )
-
-    def _observe(
-        self,
-        start: Any,
-        cloud: Any,
-        generator: Any,
-        options: Any,
-        observations: Any,
-        controls: Any,
-        lengths: Any,
-        has_time: bool,
-        predicts: bool,
-    ) -> FilterResult:
-        job = self._observed_job(observations, controls, start, lengths, options, has_time, predicts)
-        if has_time:
-            job = job.wanting("mean", "covariance") if options.get("covariance", True) else job.wanting("mean")
-        final, results = self._run_particles(job, cloud, generator, options)
-        iterations = None if results.iterations is None else results.iterations.long()
-        shown: Any = results if has_time else final
-        return FilterResult._make((*shown[:2], *results[2:5], final, *results[5:7], iterations))
-
-    def _predict(self, start: Any, cloud: Any, generator: Any, options: Any, controls: Any) -> Particles:
-        return self._run_particles(
-            self._unobserved_job(Plan(), start, None, controls, options), cloud, generator, options
-        )[0]
-
-    def _run_particles(self, job: Job, cloud: Particles | None, generator: Any, options: Any) -> tuple[Particles, Any]:
-        arguments, states = job.arguments, job.model.states
-        if job.plan.unknown_start or job.inputs.unknown:
-            raise ValueError("no particles can be drawn from an infinite variance; give a finite initial covariance")
-        inputs = CloudInputs(job.inputs)
-        if cloud is not None:
-            count = cloud.log_weights.shape[-1]
-            particles = arguments.belief("belief.particles", cloud.particles, (count, states.size))
-            inputs = CloudInputs(
-                job.inputs, particles, arguments.belief("belief.log_weights", cloud.log_weights, (count,))
+    def _job(self, call: Call) -> "ParticleJob":
+        cloud = call.belief if isinstance(call.belief, Particles) else None
+        start = None if call.belief is None else self._moments(call.label, call.belief)
+        sensor = self.log_likelihood if call.options.get("observation") is None else None
+        if sensor is not None and "expected" in call.plan.wanted:
+            raise NotImplementedError(
+                f"a ParticleFilter with log_likelihood has no {call.name}, because that function gives no expected "
+                "observation; for the states alone, filter observations that are all NaN"
             )
-        step = job._replace(plan=job.plan._replace(square_root=True, many_sensors=False)).step()
-        sensor = self.log_likelihood if options.get("observation") is None else None
-        outcome = scan(
-            ParticleStep(step, self.particles, self.threshold, sensor, generator),
-            inputs,
-            arguments.layout,
-            self.backend,
+        if sensor is not None and call.options.get("observation_noise") is not None:
+            raise TypeError("observation_noise has no meaning beside log_likelihood")
+        gaussian = self._gaussian_job(call._replace(belief=start))
+        if gaussian.starts_unknown:
+            raise ValueError("no particles can be drawn from an infinite variance; give a finite initial covariance")
+        if sensor is not None and (readings := call.series.observations):
+            code = UsersCode("log_likelihood", sensor, [readings, call.series.context], takes_many=True)
+            check_contract(self._checked_code, call, gaussian.model, gaussian.inputs, [code])
+        step = ParticleStep(
+            gaussian.planned(gaussian.plan._replace(square_root=True, many_sensors=False)).recurrence,
+            self.particles,
+            self.threshold,
+            sensor,
+            call.options.get("generator"),
         )
-        last = outcome.final if arguments.layout.has_batch else map_tree(lambda x: x[None], outcome.final)
-        frame, spread = moments(states, last.particles, last.log_weights.softmax(-1))
-        self._checked(job, outcome._replace(final=Carry(frame.point, spread)), options)
-        final = Particles(frame.point, frame.embed(spread), *last)
-        return arguments.unflatten(
-            (final if arguments.layout.has_batch else map_tree(lambda x: x[0], final), outcome.results)
-        )
+        return ParticleJob(gaussian, step, cloud)
 
-    def _map(self, name: str, function: Callable[..., Tensor], target: Manifold | None) -> FunctionMap:
+    def _moments(self, label: str, belief: object) -> Gaussian:
+        if isinstance(belief, Particles):
+            return Gaussian(belief.mean, belief.covariance)
+        return super()._moments(label, belief)
+
+    def _may_be_compiled(self, call: str) -> bool:
+        return False
+
+    def _map(self, name: str, function: Function, target: Manifold | None, is_own: bool) -> FunctionMap:
         return FunctionMap(name, function, target)
 
     def extra_repr(self) -> str:
         return f"particles={self.particles}, threshold={self.threshold}"
+
+
+class ParticleJob(Job[Cloud, Particles]):
+    inputs: CloudInputs[Input]
+    recurrence: ParticleStep
+
+    def __init__(self, gaussian: GaussianJob, step: ParticleStep, start: Particles | None) -> None:
+        self.call, self.gaussian, self.recurrence = gaussian.call, gaussian, step
+        self.observations, self.inputs = gaussian.observations, CloudInputs(gaussian.inputs)
+        self.misses = start.misses if isinstance(start, StrayParticles) else None
+        if start is None:
+            return
+        axes, label, count, readings = (
+            self.call.axes,
+            self.call.label,
+            start.log_weights.shape[-1],
+            gaussian.inputs.observations,
+        )
+        goes_on = self.misses is not None and readings is not None and self.misses.shape[-1:] == readings.shape
+        self.inputs = CloudInputs(
+            gaussian.inputs,
+            axes.belief(f"{label}.particles", start.particles, (count, gaussian.model.states.size)),
+            axes.belief(f"{label}.log_weights", start.log_weights, (count,)),
+            axes.belief(label, self.misses, present(readings).shape) if goes_on else None,
+        )
+
+    def belief(self, final: Cloud) -> Particles:
+        axes, last = self.call.axes, self.call.axes.with_batch(final)
+        frame, spread = moments(self.gaussian.model.states, last.particles, last.log_weights.softmax(-1))
+        belief = axes.from_batch(Particles(frame.point, frame.embed(present(spread)), last.particles, last.log_weights))
+        misses = axes.from_batch(last.misses)
+        if misses is None or (can_inspect(misses) and not misses.any()):
+            # Misses of another sensor, which this call did not hear from, still stand.
+            misses = self.misses if self.inputs.misses is None else None
+        return belief if misses is None else StrayParticles._of(**belief._asdict(), misses=misses)
+
+    def is_sound(self, final: Cloud) -> bool:
+        return bool(is_finite(final.particles).all() and not final.log_weights.isnan().any())
+
+    def explain(self, outcome: Outcome[Cloud, Results]) -> NoReturn:
+        explain_failure(self.call, [(self.gaussian.model, self.gaussian.inputs)], outcome)
+
+    def simulate(self) -> Simulation:
+        start, batch = None, self.call.axes.layout.batch
+        if self.inputs.particles and self.inputs.log_weights:
+            chances = self.inputs.log_weights.tensor.softmax(-1).expand(batch, -1)
+            drawn = torch.multinomial(chances, 1, generator=self.call.options.get("generator"))
+            start = self.inputs.particles.tensor.expand(batch, -1, -1).take_along_dim(drawn[..., None], 1)[:, 0]
+        return simulate(self.call, [self.gaussian.source()], start)

@@ -1,38 +1,15 @@
 """What filters return."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._engine.recurrence import BackendReport as BackendReport
-from .._engine.tracing import can_inspect
+from .._engine.trees import present
+from .._maths.tensors import Results
 
-
-class Gaussian(NamedTuple):
-    """A belief about the state.
-
-    Attributes:
-        mean: `[n]` or `[batch, n]`.
-        covariance: `[n, n]` or `[batch, n, n]`.
-    """
-
-    mean: Tensor
-    covariance: Tensor
-
-
-class Prediction(NamedTuple):
-    """What an unscented filter's `predict` returns, and its `correct` takes.
-
-    Attributes:
-        mean: `[n]` or `[batch, n]`.
-        covariance: `[n, n]` or `[batch, n, n]`.
-        centre: The last mean, moved through the transition. The one-step correntropy rule needs it.
-    """
-
-    mean: Tensor
-    covariance: Tensor
-    centre: Tensor
+# Pickles name these classes here.
+from .beliefs import Gaussian, Mixture, Particles, Prediction, _FactoredGaussian, _FactoredPrediction  # noqa: F401
 
 
 class FilterResult(NamedTuple):
@@ -57,7 +34,41 @@ class FilterResult(NamedTuple):
     log_likelihood: Tensor
     innovation: Tensor
     weights: Tensor
-    final: Gaussian
+    final: Gaussian | Prediction | Particles
+    innovation_covariance: Tensor | None = None
+    residual: Tensor | None = None
+    iterations: Tensor | None = None
+
+
+def filter_result(results: Results, final: Gaussian | Prediction | Particles) -> FilterResult:
+    """A single step has no series of estimates, and shows the final one."""
+    return FilterResult(
+        final.mean if results.mean is None else results.mean,
+        final.covariance if results.mean is None else results.covariance,
+        present(results.log_likelihood),
+        present(results.innovation),
+        present(results.weights),
+        final,
+        results.innovation_covariance,
+        results.residual,
+        None if results.iterations is None else results.iterations.long(),
+    )
+
+
+class IMMResult(NamedTuple):
+    """A `FilterResult` of the whole mixture, with one more entry.
+
+    Attributes:
+        probabilities: `[batch, time, modes]`, of each mode, given the observations so far.
+    """
+
+    mean: Tensor
+    covariance: Tensor | None
+    log_likelihood: Tensor
+    innovation: Tensor
+    weights: Tensor
+    final: Mixture
+    probabilities: Tensor
     innovation_covariance: Tensor | None = None
     residual: Tensor | None = None
     iterations: Tensor | None = None
@@ -89,29 +100,3 @@ class Forecast(NamedTuple):
     covariance: Tensor
     observation_mean: Tensor
     observation_covariance: Tensor
-
-
-class _FactoredGaussian(Gaussian):
-    """A subclass can hold the factor beside the tuple's own entries."""
-
-
-class _FactoredPrediction(Prediction):
-    pass
-
-
-def with_factor(belief: Any, factor: Tensor, unknown: Tensor | None) -> Any:
-    if torch.compiler.is_compiling():
-        return belief
-    factored = (_FactoredGaussian if isinstance(belief, Gaussian) else _FactoredPrediction)(*belief)
-    vars(factored)["_factors"] = factor, unknown, belief.covariance.detach().clone()
-    return factored
-
-
-def factors_of(belief: Any) -> tuple[Tensor | None, Tensor | None]:
-    """The factor and the unknown directions that a belief has kept, unless its covariance has been written to since."""
-    if type(belief) in (Gaussian, Prediction):
-        return None, None
-    factor, unknown, covariance = getattr(belief, "_factors", (None, None, None))
-    if covariance is not None and can_inspect(covariance) and not torch.equal(covariance, belief.covariance):
-        return None, None
-    return factor, unknown

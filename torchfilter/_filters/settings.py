@@ -1,14 +1,14 @@
-"""What every filter holds: its noises, its update rule and its initial belief."""
+"""What a filter with one model holds: its noises, its update rule and its initial belief."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._arrays import as_tensor
-from .._checks import PlainNumbers, as_finite_tensor, check_choice, given_dtype, has_values
+from .._checks import as_finite_tensor, check_choice, given_dtype, has_values
 from .._engine.driver import BACKENDS
 from .._engine.factors import semidefinite_root
 from .._engine.products import diagonal
@@ -16,15 +16,18 @@ from .._maths.covariance import Covariance, as_covariance_tensor, as_matrix
 from .._maths.linalg import zero_unless
 from .._maths.manifolds import Euclidean, Manifold
 from .._maths.rules.updates import GaussianUpdate, UpdateRule
+from .base import BeliefT, Filter
+from .beliefs import Gaussian
+from .contract import CheckedCode
 from .diagnosis import check_belief
-from .results import BackendReport, Gaussian
+from .results import FilterResult
 
 # A YAML file gives a Gaussian as a mapping.
 Initial = Gaussian | dict[str, Any] | None
 
 
 class Choices(NamedTuple):
-    """The keywords that every filter takes."""
+    """The keywords that every such filter takes."""
 
     initial: Initial
     update: UpdateRule | None
@@ -33,7 +36,8 @@ class Choices(NamedTuple):
     control_noise: Any
 
 
-class FilterSettings(PlainNumbers):
+class FilterSettings(Filter[FilterResult, BeliefT]):
+    transition: Tensor | Callable[..., Tensor]
     initial_mean: Tensor | None
     initial_covariance: Tensor | None
     control_noise: Covariance | None
@@ -50,7 +54,7 @@ class FilterSettings(PlainNumbers):
         *,
         model: Sequence[Any],
         sizes: tuple[int | None, int | None],
-        manifolds: Sequence[Manifold | None] = (None, None),
+        manifolds: tuple[Manifold | None, Manifold | None] = (None, None),
     ) -> None:
         """`model` holds the subclass's own arguments, which have a say in the dtype."""
         super().__init__()
@@ -65,36 +69,32 @@ class FilterSettings(PlainNumbers):
         if update is not None and not isinstance(update, UpdateRule):
             raise TypeError(f"update must be an UpdateRule, such as GaussianUpdate(), got {update!r}")
         self.backend = check_choice("backend", backend, BACKENDS)
-        self.last_backend: BackendReport | None = None
+        self._checked_code = CheckedCode()
         given = [*model, process_noise, observation_noise, control_noise, *(initial or ())]
         dtype = given_dtype(*given) or torch.float64
         device = next((value.device for value in given if isinstance(value, Tensor)), None)
 
-        mean = None if initial is None else as_finite_tensor("initial.mean", initial[0], dtype)
+        def as_noise(name: str, value: Any, size: int | None, manifold: Manifold | None) -> Covariance:
+            return _as_noise(name, value, size, dtype, manifold).to(device, dtype)
+
+        start = None if initial is None else Gaussian(*initial)
+        mean = None if start is None else as_finite_tensor("initial.mean", start.mean, dtype)
         if mean is not None and (mean.ndim not in (1, 2) or mean.shape[-1] == 0):
             raise ValueError(f"initial.mean must have shape [n] or [batch, n], got {list(mean.shape)}")
-        state_size = sizes[0] or (None if mean is None else mean.shape[-1])
-        self.process_noise = _as_noise("process_noise", process_noise, state_size, dtype, manifolds[0]).to(
-            device, dtype
-        )
-        self.observation_noise = _as_noise("observation_noise", observation_noise, sizes[1], dtype, manifolds[1]).to(
-            device, dtype
-        )
+        (state_size, observation_size), (states, observations) = sizes, manifolds
+        state_size = state_size or (None if mean is None else mean.shape[-1])
+        self.process_noise = as_noise("process_noise", process_noise, state_size, states)
+        self.observation_noise = as_noise("observation_noise", observation_noise, observation_size, observations)
         self.update = (GaussianUpdate() if update is None else update).to(device, dtype)
-        self.control_noise = (
-            None
-            if control_noise is None
-            else _as_noise("control_noise", control_noise, None, dtype, None).to(device, dtype)
-        )
-        self._has_exact_motion, self._has_exact_readings = map(
-            _is_singular, (self.process_noise, self.observation_noise)
-        )
+        self.control_noise = None if control_noise is None else as_noise("control_noise", control_noise, None, None)
+        self._has_exact_motion = _is_singular(self.process_noise)
+        self._has_exact_readings = _is_singular(self.observation_noise)
         self._state_size = state_size or self.process_noise.size
-        self._observation_size = sizes[1] or self.observation_noise.size
-        self._hold_initial(initial, mean, manifolds[0])
+        self._observation_size = observation_size or self.observation_noise.size
+        self._hold_initial(start, mean, states)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"_checked_code": CheckedCode(), **state})
         if not hasattr(self, "control_noise"):
             self.control_noise = None
 
@@ -108,23 +108,30 @@ class FilterSettings(PlainNumbers):
         if initial is None or mean is None:
             initial = Gaussian(manifold.project(like.new_zeros(size)), like.new_ones(()))
             mean = initial.mean
-        covariance = _initial_covariance(initial[1], manifold, like.dtype)
+        covariance = _initial_covariance(initial.covariance, manifold, like.dtype)
         self._starts_unknown = has_values(covariance) and bool(covariance.isinf().any())
         if mean.shape[-1] != size:
             raise ValueError(f"initial.mean must have {size} entries, got shape {list(mean.shape)}")
         if has_values(mean):
             points = mean.reshape(-1, size).to(torch.promote_types(mean.dtype, torch.float32))
             check_belief("initial", manifold, points, points.new_zeros(1, size, size))
-        self._hold("initial_mean", initial[0], mean)
-        if isinstance(initial[1], nn.Parameter) and initial[1].ndim < 2:
+        self._hold("initial_mean", initial.mean, mean)
+        if isinstance(initial.covariance, nn.Parameter) and initial.covariance.ndim < 2:
             raise ValueError("initial.covariance must be a matrix if it is a parameter")
-        self._hold("initial_covariance", initial[1], covariance)
+        self._hold("initial_covariance", initial.covariance, covariance)
 
     def _hold(self, name: str, given: Any, checked: Tensor) -> None:
         if isinstance(given, nn.Parameter):
             self.register_parameter(name, given)
         else:
             self.register_buffer(name, checked.to(self.process_noise.base))
+
+    @property
+    def _own_tensor(self) -> Tensor:
+        return self.process_noise.base
+
+    def _manifolds(self, state_size: int, observation_size: int | None) -> tuple[Manifold, Manifold]:
+        return Euclidean(state_size), Euclidean(observation_size or 1)
 
     def extra_repr(self) -> str:
         return f"n={self._state_size}, m={self._observation_size}, backend={self.backend!r}"

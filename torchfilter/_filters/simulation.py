@@ -1,52 +1,71 @@
-"""Drawing tracks from a filter's model."""
+"""Drawing tracks from a filter's model, or from several that take turns."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._engine.loop import each_step, with_leading_axes
+from .._engine.recurrence import Input
 from .._engine.tracing import can_inspect
+from .._engine.trees import present
+from .._maths.covariance import Covariance
 from .._maths.forms.factored import covariance_of
-from .._maths.linalg import is_covariance
 from .._maths.manifolds import Euclidean, Manifold
-from .._maths.tensors import Carry
-from .diagnosis import check_belief
-from .job import Job
+from .._maths.steps.plan import Model
+from .._maths.tensors import Carry, Inputs
+from .call import Call
+from .diagnosis import check_inputs
 from .results import Simulation
 
 
-@torch.no_grad()
-def simulate(job: Job, generator: torch.Generator | None) -> Simulation:
-    model, dtype, (batch, steps, *_) = job.model, job.arguments.dtype, job.arguments.layout
-    tensors = with_leading_axes(job.inputs, steps)
-    if job.plan.unknown_start or tensors.unknown is not None:
-        raise ValueError("nothing can be drawn from an infinite variance; pass a finite initial belief")
-    mean = tensors.mean[:, 0]
-    covariance = covariance_of(Carry(tensors.mean, tensors.covariance, tensors.factor))[:, 0]
-    if can_inspect(mean):
-        check_belief("initial", model.states, mean, covariance)
-        for name in ("process_noise", "observation_noise"):
-            if (noise := getattr(tensors, name)) is not None and not is_covariance(noise).all():
-                raise ValueError(f"{name} must be finite, symmetric and positive semi-definite")
+class Source:
+    """One model's draws, a step at a time."""
 
-    def add_noise(space: Manifold, point: Tensor, given: Tensor | None, own: Any) -> Tensor:
-        return space.sample(
-            space.project(point), own(own.size or space.size, dtype) if given is None else given, generator
-        )
+    def __init__(self, call: Call, model: Model, inputs: Inputs[Input]) -> None:
+        self.model, self.generator, self.batch = model, call.options.get("generator"), call.axes.layout.batch
+        self.tensors = with_leading_axes(inputs, call.axes.layout.steps)
+        self.steps = each_step(self.tensors, call.axes.layout.steps)
+        if can_inspect(self.tensors.mean):
+            check_inputs(call, model, inputs)
 
-    state = model.states.sample(mean.expand(batch, -1), covariance, generator)
-    states, observations = [], []
-    for _, inputs in each_step(tensors, steps):
+    def start(self) -> Tensor:
+        mean = self.tensors.mean
+        covariance = covariance_of(Carry(mean, self.tensors.covariance, self.tensors.factor))
+        return self.model.states.sample(mean[:, 0].expand(self.batch, -1), covariance[:, 0], self.generator)
+
+    def step(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The next state, and its observation."""
+        model, (_, inputs) = self.model, next(self.steps)
         if model.control_noise is not None:
-            controls = inputs.controls.expand(batch, -1)
-            inputs = inputs._replace(
-                controls=add_noise(Euclidean(controls.shape[-1]), controls, None, model.control_noise)
-            )
-        state = add_noise(
-            model.states, model.transition.evaluate(state, inputs), inputs.process_noise, model.process_noise
-        )
+            controls = present(inputs.controls).expand(self.batch, -1)
+            inputs = inputs._replace(controls=self._noisy(Euclidean(controls.shape[-1]), controls, model.control_noise))
+        moved = model.transition.evaluate(state[:, : model.states.size], inputs)
+        state = self._noisy(model.states, moved, model.process_noise, inputs.process_noise)
         seen = model.observation.evaluate(state, inputs)
-        states.append(state)
-        observations.append(add_noise(model.observations, seen, inputs.observation_noise, model.observation_noise))
+        return state, self._noisy(model.observations, seen, model.observation_noise, inputs.observation_noise)
+
+    def _noisy(self, space: Manifold, point: Tensor, own: Covariance, given: Tensor | None = None) -> Tensor:
+        covariance = own(own.size or space.size, point.dtype) if given is None else given
+        return space.sample(space.project(point), covariance, self.generator)
+
+
+def simulate(
+    call: Call, sources: Sequence[Source], start: Tensor | None = None, modes: Tensor | None = None
+) -> Simulation:
+    """`modes` is `[batch, time + 1]`: which source gives the start, and each step. A smaller state ends in zeros."""
+
+    def chosen(values: Sequence[Tensor], time: int) -> Tensor:
+        if modes is None:
+            return values[0]
+        size = max(value.shape[-1] for value in values)
+        padded = torch.stack([torch.nn.functional.pad(value, (0, size - value.shape[-1])) for value in values], 1)
+        return padded.take_along_dim(modes[:, time, None, None], 1)[:, 0]
+
+    state = chosen([source.start() for source in sources], 0) if start is None else start
+    states, observations = [], []
+    for time in range(1, call.axes.layout.steps + 1):
+        moved, seen = zip(*[source.step(state) for source in sources])
+        states.append(state := chosen(moved, time))
+        observations.append(chosen(seen, time))
     return Simulation(torch.stack(states, 1), torch.stack(observations, 1))

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._engine.factors import cholesky
+from .._engine.products import diagonal
 from .linalg import is_finite, restrict
 from .manifolds import Euclidean, Frame, Manifold
 
@@ -17,13 +18,26 @@ def within(lengths: Tensor | None, series: Tensor) -> Tensor:
 
 
 class TruthError:
-    """The truth as seen from the estimate, in tangent coordinates, and 0 wherever it is not `known`."""
+    """The truth as seen from the estimate, in tangent coordinates, and 0 wherever it is not `known`.
 
-    def __init__(self, mean: Tensor, truth: Tensor, lengths: Tensor | None, manifold: Manifold | None) -> None:
+    Given a covariance, an entry of which the estimate knows nothing yet does not count either: it has no density.
+    """
+
+    def __init__(
+        self,
+        mean: Tensor,
+        truth: Tensor,
+        lengths: Tensor | None,
+        manifold: Manifold | None,
+        covariance: Tensor | None = None,
+    ) -> None:
         if mean.shape != truth.shape:
             raise ValueError(f"truth must have the estimate's shape {list(mean.shape)}, got {list(truth.shape)}")
         manifold = manifold or Euclidean(mean.shape[-1])
-        present, self.known = manifold._observed(is_finite(truth) & within(lengths, truth))
+        usable = is_finite(truth) & within(lengths, truth)
+        present, self.known = manifold._observed(
+            usable if covariance is None else usable & ~diagonal(covariance).isposinf()
+        )
         harmless = manifold.project(torch.zeros_like(mean))
         self.frame = Frame(manifold, torch.where(present, mean, harmless))
         truth = manifold.project(torch.where(present, truth.to(mean.dtype), harmless))

@@ -27,11 +27,12 @@ class Inputs(NamedTuple, Generic[Leaf]):
     control: Leaf | None = None
     transition_offset: Leaf | None = None
     observation_offset: Leaf | None = None
+    # The context with its gaps, where `context` holds stand-ins for them.
+    raw_context: Leaf | None = None
     # The step adds these when it prepares.
     control_noise: Leaf | None = None
     observed: Leaf | None = None
     observed_tangent: Leaf | None = None
-    raw_context: Leaf | None = None
 
 
 class Carry(NamedTuple):
@@ -58,7 +59,10 @@ class Results(NamedTuple):
     innovation_covariance: Tensor | None = None
     residual: Tensor | None = None
     iterations: Tensor | None = None
+    probabilities: Tensor | None = None
+    # The predicted observation, and columns that span those of its directions of which nothing is known.
     expected: Tensor | None = None
+    unknown: Tensor | None = None
     # Infinite if the covariance form lost digits; and if the readings' own rounding matters.
     strained: Tensor | None = None
     coarse: Tensor | None = None

@@ -1,24 +1,23 @@
 """Orientation from a gyroscope, an accelerometer and perhaps a magnetometer."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
-from .._checks import PlainNumbers, check_choice, check_positive
+from .._checks import check_choice, check_positive
 from .._engine.driver import BACKENDS, scan
-from .._engine.recurrence import BackendReport, Input, Outcome
-from .._engine.tracing import can_inspect
-from .._engine.trees import map_tree
-from .._filters.arguments import Arguments, as_series, is_known_finite
-from .._filters.job import enter
+from .._engine.recurrence import Input, Outcome
+from .._engine.trees import map_tree, named_leaves, present
+from .._filters.call import Call
+from .._filters.job import Job
 from .._maths.covariance import positive_factor, register_zeros
-from .._maths.linalg import is_finite
-from .._maths.manifolds import Manifold
+from .._maths.manifolds import Euclidean, Manifold
 from .._maths.steps.smoother import Links, StateSmoother
-from .._maths.tensors import Carry, Inputs
+from .._maths.tensors import Carry, Results
 from .attitude_step import INERTIAL, MAGNETIC, REPORTED, AttitudeState, AttitudeStep, Readings, Settings, reported
-from .units import warn_of_units
+from .inertial import InertialFilter, first_samples
 
 # Trained on six recordings of one consumer-grade sensor; see the manual's results.
 _SETTINGS = Settings(
@@ -52,10 +51,10 @@ class AttitudeResult(NamedTuple):
     mean: Tensor
     covariance: Tensor | None
     weights: Tensor | None
-    final: AttitudeState
+    final: AttitudeState[Tensor]
 
 
-class AttitudeFilter(PlainNumbers):
+class AttitudeFilter(InertialFilter[AttitudeResult, AttitudeState[Tensor]]):
     """Estimates a sensor's orientation and its gyroscope's bias. The magnetometer can never touch the tilt.
 
     Like `TiltFilter`, it assumes that the velocity stays near zero, so it suits what is held, worn or hovering. North
@@ -82,11 +81,15 @@ class AttitudeFilter(PlainNumbers):
     base: Tensor
     log_factor: Tensor
     manifold: Manifold = REPORTED
+    _state_size, _takes_time_steps = REPORTED.size, True
+    _REFUSED = InertialFilter._REFUSED | {
+        "sample": "it is two filters in series, which have no joint posterior",
+        "likelihood": "it only assumes that the velocity stays near zero; train it against the truth",
+    }
 
     def __init__(self, dt: float, *, backend: str = "auto") -> None:
         super().__init__()
         self.dt, self.backend = check_positive("dt", dt), check_choice("backend", backend, BACKENDS)
-        self.last_backend: BackendReport | None = None
         self.register_buffer("base", torch.tensor(_SETTINGS, dtype=torch.float64))
         register_zeros(self, "log_factor", (len(_SETTINGS),), self.base, learn=True)
 
@@ -95,161 +98,85 @@ class AttitudeFilter(PlainNumbers):
         """The current values of what is learned."""
         return dict(zip(Settings._fields, (self.base * positive_factor(self.log_factor)).tolist()))
 
-    def forward(
-        self,
-        gyroscope: Tensor,
-        accelerometer: Tensor,
-        magnetometer: Tensor | None = None,
-        *,
-        time_steps: Tensor | None = None,
-        lengths: Any = None,
-        initial: Any = None,
-        covariance: bool = True,
-    ) -> AttitudeResult:
-        """Filter causally.
-
-        Args:
-            gyroscope: `[batch, time, 3]` or `[time, 3]`, in rad/s.
-            accelerometer: The same shape, in m/s²: about +9.81 along "up" at rest.
-            magnetometer: The same shape, in any unit; NaN where it has a gap, or runs at a lower rate.
-            time_steps: `[batch, time]` or `[time]`: the seconds before each sample, in place of `dt`.
-            lengths: As for every filter, like `covariance`.
-            initial: An earlier result, or its `final`. By default the first samples give the start.
-        """
-        return enter(
-            self._filter,
-            self.base,
-            False,
-            covariance,
-            gyroscope,
-            accelerometer,
-            magnetometer,
-            time_steps,
-            lengths,
-            initial,
-        )
-
-    def smooth(
-        self,
-        gyroscope: Tensor,
-        accelerometer: Tensor,
-        magnetometer: Tensor | None = None,
-        *,
-        time_steps: Tensor | None = None,
-        lengths: Any = None,
-        initial: Any = None,
-        covariance: bool = True,
-    ) -> AttitudeResult:
-        """As `forward`, drawing on the whole recording."""
-        return enter(
-            self._smooth,
-            self.base,
-            False,
-            covariance,
-            gyroscope,
-            accelerometer,
-            magnetometer,
-            time_steps,
-            lengths,
-            initial,
-        )
-
     def extra_repr(self) -> str:
         return f"dt={self.dt}, backend={self.backend!r}"
 
-    def _filter(self, covariance: bool, *given: Any) -> AttitudeResult:
-        arguments, readings = self._readings(*given)
-        final, results = self._run(arguments, readings, covariance, None)[:2]
-        return arguments.unflatten(AttitudeResult(results.mean, results.covariance, results.weights, final))
+    def _job(self, call: Call) -> "AttitudeJob":
+        axes, start, field = call.axes, call.belief, call.options.get("magnetometer")
+        if call.plan.degrees_of_freedom or call.options.get("extras"):
+            raise TypeError("an AttitudeFilter has no innovation, so it takes neither extras nor degrees_of_freedom")
+        if start is not None and (
+            not isinstance(start, AttitudeState) or (start.magnetic_mean is None) != (field is None)
+        ):
+            raise TypeError(f"{call.label} must be the `final` of an AttitudeFilter's result, from the same sensors")
+        dt = call.time_steps or Input(torch.full((), self.dt, dtype=axes.dtype, device=axes.device), ())
+        parts = {
+            name: axes.belief(call.label, x, tuple(x.shape[-2 if name.endswith("covariance") else -1 :]))
+            for name, x in named_leaves(start or ()).items()
+        }
+        readings = Readings(
+            gyroscope=present(call.series.observations),
+            accelerometer=present(call.series.controls),
+            dt=dt._replace(shape=(1,)),
+            settings=axes.belief("settings", self.base * positive_factor(self.log_factor), (len(_SETTINGS),)),
+            magnetometer=None if field is None else axes.series("magnetometer", field, (3,)),
+            active=call.series.active,
+            start=AttitudeState(**parts) if parts else None,
+            first=None if parts else Input(first_samples(call), (6,), axes.layout.batch),
+        )
+        return AttitudeJob(call, readings, None)
 
-    def _smooth(self, covariance: bool, *given: Any) -> AttitudeResult:
-        arguments, readings = self._readings(*given)
-        layout = arguments.layout
+    @property
+    def _own_tensor(self) -> Tensor:
+        return self.base
 
-        def backward(forward: Outcome, manifold: Manifold, *last: Tensor) -> Carry:
-            links = Links.left_by(forward._replace(final=Carry(*last)), layout, readings.active)
-            return Carry(
-                *scan(StateSmoother(manifold, covariance, arguments.dtype), links, layout, self.backend).results[:2]
+    def _keywords(self) -> Sequence[str]:
+        return ("magnetometer",)
+
+    def _manifolds(self, state_size: int, observation_size: int | None) -> tuple[Manifold, Manifold]:
+        return REPORTED, Euclidean(3)
+
+    def _result(self, results: Results, final: AttitudeState[Tensor]) -> AttitudeResult:
+        return AttitudeResult(present(results.mean), results.covariance, results.weights, final)
+
+
+class AttitudeJob(Job[AttitudeState[Tensor], AttitudeState[Tensor]]):
+    inputs: Readings[Input]
+
+    def __init__(self, call: Call, inputs: Readings[Input], links: str | None) -> None:
+        self.call, self.inputs, self.wants_covariance = call, inputs, call.options.get("covariance", True)
+        self.recurrence = AttitudeStep(self.wants_covariance and not links, links, call.axes.dtype)
+
+    def belief(self, final: AttitudeState[Tensor]) -> AttitudeState[Tensor]:
+        return self.call.axes.unflatten(final)
+
+    def explain(self, outcome: Outcome[AttitudeState[Tensor], Results]) -> NoReturn:
+        raise FloatingPointError("the attitude is not finite: a reading or a time step is absurdly large")
+
+    def smooth(self) -> Outcome[AttitudeState[Tensor], Results]:
+        """The inertial filter is smoothed first, and the magnetic one then runs on its smoothed rotations."""
+        call, layout, magnetic = self.call, self.call.axes.layout, None
+
+        def backward(forward: Outcome, manifold: Manifold, last: Carry) -> Carry:
+            links = Links.left_by(forward._replace(final=last), layout, self.inputs.active)
+            smoothed = scan(
+                StateSmoother(manifold, self.wants_covariance, call.axes.dtype), links, layout, call.backend
             )
+            return Carry(present(smoothed.results.mean), smoothed.results.covariance)
 
-        forward = self._run(arguments, readings, False, "inertial")
-        final, weights, magnetic = forward.final, None, None
-        inertial = backward(forward, INERTIAL, *final[:2])
-        if readings.magnetometer is not None:
+        forward = AttitudeJob(call, self.inputs, "inertial").run()
+        final, inertial, weights = forward.final, backward(forward, INERTIAL, forward.final.inertial), None
+        if self.inputs.magnetometer is not None:
             rotations = layout.as_input(inertial.mean[..., :4], timed=True)
-            forward = self._run(arguments, readings._replace(rotations=rotations), False, "magnetic")
-            final, weights = AttitudeState(*final[:4], *forward.final[4:]), forward.results.weights
-            magnetic = backward(forward, MAGNETIC, *final[4:6])
+            forward = AttitudeJob(call, self.inputs._replace(rotations=rotations), "magnetic").run()
+            magnetic, weights = backward(forward, MAGNETIC, present(forward.final.magnetic)), forward.results.weights
+            final = forward.final._replace(
+                inertial_mean=final.inertial_mean,
+                inertial_covariance=final.inertial_covariance,
+                steady=final.steady,
+                rested=final.rested,
+            )
         leading = layout.leading(timed=True)
         both = reported(*map_tree(lambda x: x.flatten(0, len(leading) - 1), (inertial, magnetic)))
         both = map_tree(lambda x: x.unflatten(0, leading), both)
-        return arguments.unflatten(AttitudeResult(both.mean, both.covariance, weights, final))
-
-    def _run(self, arguments: Arguments, readings: Readings, covariance: bool, links: str | None) -> Outcome:
-        step = AttitudeStep(covariance, links, arguments.dtype)
-        outcome = scan(step, readings, arguments.layout, check_choice("backend", self.backend, BACKENDS))
-        self.__dict__["last_backend"] = outcome.report
-        if (
-            not outcome.finite
-            and can_inspect(self.base)
-            and not all(x is None or is_finite(x).all() for x in outcome.final)
-        ):
-            raise FloatingPointError("the attitude is not finite: a reading or a time step is absurdly large")
-        return outcome
-
-    def _readings(
-        self, gyroscope: Any, accelerometer: Any, magnetometer: Any, time_steps: Any, lengths: Any, initial: Any
-    ) -> tuple[Arguments, Readings]:
-        rates = as_series("gyroscope", gyroscope, True)
-        sensors = {"gyroscope": rates, "accelerometer": accelerometer, "magnetometer": magnetometer}
-        sensors = {
-            name: as_series(name, x, True) for name, x in sensors.items() if x is not None or name != "magnetometer"
-        }
-        for name, samples in sensors.items():
-            if samples.ndim < 2 or samples.shape != (*rates.shape[:-1], 3):
-                raise ValueError(
-                    f"{name} must have shape [batch, time, 3], like the other sensors; got {list(samples.shape)}"
-                )
-        arguments = Arguments(rates.shape[:-2], rates.shape[-2], "gyroscope", rates, self.base)
-        given = {name: arguments.series(name, samples, (3,)) for name, samples in sensors.items()}
-        dt = Input(torch.full((1,), self.dt, dtype=arguments.dtype, device=arguments.device), (1,))
-        if time_steps is not None:
-            steps = as_series("time_steps", time_steps, False).unsqueeze(-1)
-            dt = arguments.series("time_steps", steps[(None,) * (rates.ndim - steps.ndim)], (1,))
-        settings = arguments.belief("settings", self.base * positive_factor(self.log_factor), (len(_SETTINGS),))
-        readings = Readings(given["gyroscope"], given["accelerometer"], given.get("magnetometer"), dt, settings)
-        if lengths is not None:
-            # The magnetometer may have gaps, as observations may, so its padding stays as it is.
-            padded: Any = arguments.within(lengths, Inputs(readings.magnetometer, context=(*readings[:2], dt)))
-            gyroscope, accelerometer, dt = padded.context
-            readings = Readings(gyroscope, accelerometer, readings.magnetometer, dt, settings, padded.active)
-        self._check(readings, lengths if lengths is None else torch.as_tensor(lengths))
-        return arguments, readings._replace(start=self._start(arguments, readings, getattr(initial, "final", initial)))
-
-    def _check(self, readings: Readings, lengths: Tensor | None) -> None:
-        rates, forces, dt = readings.gyroscope.tensor, readings.accelerometer.tensor, readings.dt.tensor
-        if not can_inspect(rates) or not rates.numel():
-            return
-        for name, samples in (("gyroscope", rates), ("accelerometer", forces), ("time_steps", dt)):
-            if not is_known_finite(samples):
-                raise ValueError(
-                    f"{name} must be finite; drop such rows and pass time_steps, or lengths if they are padding"
-                )
-        if (dt < 0).any():
-            raise ValueError("time_steps must not be negative: sort the samples by time")
-        warn_of_units(rates, forces, float(dt.flatten()[:1000].detach().mean()) or self.dt, lengths)
-
-    def _start(self, arguments: Arguments, readings: Readings, initial: Any) -> AttitudeState:
-        layout = arguments.layout
-        if initial is None:
-            first = torch.cat([x.tensor.reshape(layout.batch, layout.steps, 3)[:, :1].sum(1) for x in readings[:2]], -1)
-            return AttitudeState(None, None, Input(first, (6,), layout.batch), None)
-        if not isinstance(initial, AttitudeState) or (initial.magnetic_mean is None) != (readings.magnetometer is None):
-            raise TypeError("initial must be the `final` of an AttitudeFilter's result, from the same sensors")
-        ranks = [2 if name.endswith("covariance") else 1 for name in initial._fields]
-        return AttitudeState(
-            *(
-                x if x is None else arguments.belief("initial", x, tuple(x.shape[-rank:]))
-                for x, rank in zip(initial, ranks)
-            )
-        )
+        return Outcome(final, Results(both.mean, both.covariance, weights=weights), forward.report)

@@ -5,25 +5,30 @@ observes that the velocity stays near zero, and the bias itself while the sensor
 about the vertical from that frame to north, and the magnetometer's delay.
 """
 
-from typing import Any, NamedTuple
+from typing import Generic
 
 import torch
 from torch import Tensor
+from typing_extensions import NamedTuple
 
 from .._engine.products import dot, identity, outer, symmetrize
 from .._engine.recurrence import Description, Recurrence
+from .._engine.trees import map_tree, present
+from .._filters.beliefs import movable
+from .._maths.covariance import Covariance
 from .._maths.linalg import is_finite, sandwich
 from .._maths.linearizations.maps import FunctionMap, MatrixMap
-from .._maths.manifolds import SO3, Euclidean, Frame, Product
+from .._maths.manifolds import Euclidean, Frame, Product
 from .._maths.rules.updates import GaussianUpdate
-from .._maths.steps.gaussian import GaussianStep, hold_unless
+from .._maths.steps.gaps import hold_unless
+from .._maths.steps.gaussian import GaussianStep
 from .._maths.steps.plan import Model, Plan
-from .._maths.tensors import Carry, Inputs, Results
-from .units import GRAVITY
+from .._maths.tensors import Carry, Inputs, Leaf, Results
+from .inertial import ROTATIONS, accelerated, strapdown
 
-ROTATIONS = SO3()
 INERTIAL, MAGNETIC, REPORTED = Product(ROTATIONS, Euclidean(6)), Euclidean(2, [0]), Product(ROTATIONS, Euclidean(3))
-_RULE = GaussianUpdate()
+# Each step brings its own noises, in place of these.
+_PARTS = GaussianUpdate(), Covariance(1.0, learn=False), Covariance(1.0, learn=False)
 # The variances at the start: of the tilt, the velocity and the bias; of the heading and the delay.
 _FIRST_TILT, _FIRST_VELOCITY, _FIRST_BIAS, _FIRST_HEADING, _FIRST_DELAY = 0.1**2, 1.0, 0.01**2, 1e3, 0.015**2
 # The sensor rests once it has stayed for this many seconds this near its running means, in rad/s and m/s², and turns
@@ -35,62 +40,71 @@ _FIELD_SECONDS, _SUSPECT_FIELD = 0.1, 0.05
 _NEW_FIELD_SECONDS = 120.0
 
 
-class Settings(NamedTuple):
+class Settings(NamedTuple, Generic[Leaf]):
     """What is learned. Noises are spectral densities, and those `by_rate` grow with the squared rate of turn."""
 
-    gyroscope: Any
-    gyroscope_by_rate: Any
-    accelerometer: Any
-    bias: Any
-    velocity: Any
-    rest: Any
-    heading: Any
-    heading_by_rate: Any
-    magnetometer: Any
-    magnetometer_by_rate: Any
-    disturbance: Any
-    distrust_seconds: Any
-    field_seconds: Any
+    gyroscope: Leaf
+    gyroscope_by_rate: Leaf
+    accelerometer: Leaf
+    bias: Leaf
+    velocity: Leaf
+    rest: Leaf
+    heading: Leaf
+    heading_by_rate: Leaf
+    magnetometer: Leaf
+    magnetometer_by_rate: Leaf
+    disturbance: Leaf
+    distrust_seconds: Leaf
+    field_seconds: Leaf
 
 
-class AttitudeState(NamedTuple):
+@movable
+class AttitudeState(NamedTuple, Generic[Leaf]):
     """All that an `AttitudeFilter` carries from step to step. Pass it as `initial` to continue."""
 
-    inertial_mean: Any
-    inertial_covariance: Any
+    inertial_mean: Leaf
+    inertial_covariance: Leaf
     # Running means of both sensors, and how long they have been near them.
-    steady: Any
-    rested: Any
-    magnetic_mean: Any = None
-    magnetic_covariance: Any = None
+    steady: Leaf
+    rested: Leaf
+    magnetic_mean: Leaf | None = None
+    magnetic_covariance: Leaf | None = None
     # The field's horizontal and vertical parts: now, and the earth's.
-    field: Any = None
-    earth: Any = None
-    suspicion: Any = None
+    field: Leaf | None = None
+    earth: Leaf | None = None
+    suspicion: Leaf | None = None
     # The time since the last magnetic reading, and that for which there have been any.
-    waited: Any = None
-    age: Any = None
+    waited: Leaf | None = None
+    age: Leaf | None = None
+
+    @property
+    def inertial(self: "AttitudeState[Tensor]") -> Carry:
+        return Carry(self.inertial_mean, self.inertial_covariance)
+
+    @property
+    def magnetic(self: "AttitudeState[Tensor]") -> Carry | None:
+        return None if self.magnetic_mean is None else Carry(self.magnetic_mean, self.magnetic_covariance)
 
 
-class Readings(NamedTuple):
-    gyroscope: Any
-    accelerometer: Any
-    magnetometer: Any
-    dt: Any
-    settings: Any
-    active: Any = None
-    start: Any = None
+class Readings(NamedTuple, Generic[Leaf]):
+    gyroscope: Leaf
+    accelerometer: Leaf
+    dt: Leaf
+    settings: Leaf
+    magnetometer: Leaf | None = None
+    active: Leaf | None = None
+    # The state to go on from; or else the first samples of the gyroscope and the accelerometer.
+    start: AttitudeState[Leaf] | None = None
+    first: Leaf | None = None
     # Smoothed rotations, to use in place of the inertial filter's.
-    rotations: Any = None
+    rotations: Leaf | None = None
 
 
-def _strapdown(state: Tensor, control: Tensor) -> Tensor:
+def _advance(state: Tensor, control: Tensor) -> Tensor:
     rotation, velocity, bias = state.split([4, 3, 3], -1)
     rate, force, dt = control.split([3, 3, 1], -1)
-    turn = (rate - bias) * dt
-    # A sample is the average over its step, so the force acts halfway through the turn.
-    force = ROTATIONS.apply(rotation, force + 0.5 * torch.linalg.cross(turn, force))
-    velocity = velocity + torch.cat([force[..., :2], force[..., 2:] - GRAVITY], -1) * dt
+    turn, force = strapdown(rate - bias, force, dt)
+    velocity = accelerated(velocity, ROTATIONS.apply(rotation, force), identity(3, state)[2], dt)
     return torch.cat([ROTATIONS.compose(rotation, ROTATIONS.from_rotation_vector(turn)), velocity, bias], -1)
 
 
@@ -98,7 +112,7 @@ def _per_axis(*variances: Tensor) -> Tensor:
     return torch.diag_embed(torch.cat([each.expand(-1, 3) for each in torch.broadcast_tensors(*variances)], -1))
 
 
-def _approach(mean: Tensor, value: Tensor, elapsed: Tensor, seconds: Any) -> Tensor:
+def _approach(mean: Tensor, value: Tensor, elapsed: Tensor, seconds: Tensor | float) -> Tensor:
     return mean + (value - mean) * (elapsed / (elapsed + seconds))
 
 
@@ -128,28 +142,25 @@ def reported(inertial: Carry, magnetic: Carry | None) -> Carry:
     return Carry(mean, Frame(REPORTED, mean).embed(covariance))
 
 
-class AttitudeStep(Recurrence):
+class AttitudeStep(Recurrence[Readings[Tensor], AttitudeState[Tensor], Results, Results]):
     """For the smoother, `links` names the filter whose results it gives: `"inertial"` or `"magnetic"`."""
 
     Carry, Results = AttitudeState, Results
 
     def __init__(self, wants_covariance: bool, links: str | None, dtype: torch.dtype) -> None:
         self.wants_covariance, self.links, self.dtype = wants_covariance, links, dtype
-        readings, angle, unused = Euclidean(6), Euclidean(1, [0]), (None, None)
-        models: dict[str, Any] = {
-            "inertial": (
-                FunctionMap("transition", _strapdown, INERTIAL),
-                FunctionMap("observation", lambda x: x[..., 4:], readings),
-                INERTIAL,
-                readings,
-            ),
-            "magnetic": (MatrixMap("transition", MAGNETIC), MatrixMap("observation", angle), MAGNETIC, angle),
+        readings, angle = Euclidean(6), Euclidean(1, [0])
+        inertial = (
+            FunctionMap("transition", _advance, INERTIAL),
+            FunctionMap("observation", lambda x: x[..., 4:], readings),
+        )
+        magnetic = MatrixMap("transition", MAGNETIC), MatrixMap("observation", angle)
+        models = {
+            "inertial": Model(*inertial, INERTIAL, readings, *_PARTS),
+            "magnetic": Model(*magnetic, MAGNETIC, angle, *_PARTS),
         }
         self.filters = {
-            name: GaussianStep(
-                Model._make((*parts, _RULE, *unused, None)), Plan(wanted=("smoother",) * (name == links)), dtype
-            )
-            for name, parts in models.items()
+            name: GaussianStep(x, Plan(wanted=("smoother",) * (name == links)), dtype) for name, x in models.items()
         }
 
     def describe(self) -> Description:
@@ -159,11 +170,11 @@ class AttitudeStep(Recurrence):
         # Its Jacobians need autograd as a user's would.
         return False
 
-    def prepare(self, inputs: Readings, batch: int) -> tuple[Any, Any]:
-        rest = inputs._replace(start=None, active=None if inputs.active is None else inputs.active > 0)
-        if inputs.start.inertial_covariance is not None:
-            return AttitudeState(*(x if x is None else x[:, 0].expand(batch, *x.shape[2:]) for x in inputs.start)), rest
-        steady = inputs.start.steady[:, 0].expand(batch, -1)
+    def prepare(self, inputs: Readings[Tensor], batch: int) -> tuple[AttitudeState[Tensor], Readings[Tensor]]:
+        rest = inputs._replace(start=None, first=None, active=None if inputs.active is None else inputs.active > 0)
+        if inputs.start is not None:
+            return map_tree(lambda x: x[:, 0].expand(batch, *x.shape[2:]), inputs.start), rest
+        steady = present(inputs.first)[:, 0].expand(batch, -1)
         zero = torch.zeros_like(steady[:, :1])
         east, north, up = (steady[:, 3:] * dot(steady[:, 3:], steady[:, 3:]).clamp(min=1e-12).rsqrt()).split(1, -1)
         # The shortest turn that takes the first force upward; or, from upside down, a half turn.
@@ -175,9 +186,10 @@ class AttitudeStep(Recurrence):
         if inputs.magnetometer is None:
             return first, rest
         pair, spread = zero.expand(-1, 2), torch.diag_embed(torch.cat([zero + _FIRST_HEADING, zero + _FIRST_DELAY], -1))
-        return AttitudeState(*first[:4], pair, spread, pair, pair, zero, zero, zero), rest
+        magnetic = first._replace(magnetic_mean=pair, magnetic_covariance=spread, field=pair, earth=pair)
+        return magnetic._replace(suspicion=zero, waited=zero, age=zero), rest
 
-    def step(self, carry: AttitudeState, inputs: Readings) -> tuple[Any, Any]:
+    def step(self, carry: AttitudeState[Tensor], inputs: Readings[Tensor]) -> tuple[AttitudeState[Tensor], Results]:
         settings, state = Settings(*inputs.settings.split(1, -1)), carry
         results = Results()
         if inputs.rotations is None:
@@ -188,11 +200,12 @@ class AttitudeStep(Recurrence):
             state = hold_unless(inputs.active, state, carry)
         if self.links:
             return state, results._replace(innovation=None)
-        inertial = Carry(state.inertial_mean, state.inertial_covariance if self.wants_covariance else None)
-        magnetic = None if state.magnetic_mean is None else Carry(state.magnetic_mean, state.magnetic_covariance)
-        return state, Results(*reported(inertial, magnetic)[:2], weights=results.weights)
+        shown = reported(state.inertial if self.wants_covariance else Carry(state.inertial_mean), state.magnetic)
+        return state, Results(shown.mean, shown.covariance, weights=results.weights)
 
-    def _inertial(self, state: AttitudeState, inputs: Readings, settings: Settings) -> tuple[AttitudeState, Any]:
+    def _inertial(
+        self, state: AttitudeState[Tensor], inputs: Readings[Tensor], settings: Settings[Tensor]
+    ) -> tuple[AttitudeState[Tensor], Results]:
         dt, both = inputs.dt, torch.cat([inputs.gyroscope, inputs.accelerometer], -1)
         steady = _approach(state.steady, both, dt, _MEAN_SECONDS)
         (rate, force), usual_rate = (both - steady).split(3, -1), steady[:, :3]
@@ -214,21 +227,25 @@ class AttitudeStep(Recurrence):
             observed=observed,
             observed_tangent=observed,
         )
-        belief, outputs = self.filters["inertial"].step(Carry(state.inertial_mean, state.inertial_covariance), given)
-        return AttitudeState(belief.mean, belief.covariance, steady, rested, *state[4:]), outputs.results
+        belief, outputs = self.filters["inertial"].step(state.inertial, given)
+        state = state._replace(inertial_mean=belief.mean, inertial_covariance=present(belief.covariance))
+        return state._replace(steady=steady, rested=rested), outputs.results
 
-    def _magnetic(self, state: AttitudeState, inputs: Readings, settings: Settings) -> tuple[AttitudeState, Any]:
+    def _magnetic(
+        self, state: AttitudeState[Tensor], inputs: Readings[Tensor], settings: Settings[Tensor]
+    ) -> tuple[AttitudeState[Tensor], Results]:
         rotation = state.inertial_mean[:, :4] if inputs.rotations is None else inputs.rotations
-        reading = torch.where(is_finite(inputs.magnetometer).all(-1, keepdim=True), inputs.magnetometer, 0.0)
+        reading, before, waited = (
+            present(inputs.magnetometer),
+            present(state.magnetic),
+            present(state.waited) + inputs.dt,
+        )
+        reading = torch.where(is_finite(reading).all(-1, keepdim=True), reading, 0.0)
         # A sensor that has nothing to say often says zero.
-        seen = (reading != 0).any(-1, keepdim=True) & (state.waited + inputs.dt > 0)
+        seen = (reading != 0).any(-1, keepdim=True) & (waited > 0)
         seen = seen if inputs.active is None else seen & inputs.active
         reading, rate = torch.where(seen, reading, identity(3, reading)[1]), inputs.gyroscope
-        elapsed, turning, delay = (
-            (state.waited + inputs.dt).clamp(min=1e-9),
-            dot(rate, rate),
-            state.magnetic_mean[:, 1:],
-        )
+        elapsed, turning, delay = waited.clamp(min=1e-9), dot(rate, rate), before.mean[:, 1:]
         world = ROTATIONS.apply(
             rotation, ROTATIONS.apply(ROTATIONS.from_rotation_vector(-delay.detach() * rate), reading)
         )
@@ -238,14 +255,18 @@ class AttitudeStep(Recurrence):
         flat, motion = east * east + north * north, -torch.linalg.cross(ROTATIONS.apply(rotation, rate), world)
         slope = (north * motion[:, :1] - east * motion[:, 1:2]) / flat
 
-        age = state.age + elapsed
-        field = _approach(state.field, torch.cat([flat.sqrt(), up], -1), elapsed, state.age.clamp(max=_FIELD_SECONDS))
-        earth = torch.where(state.age > 0, state.earth, field)
+        age = present(state.age)
+        field = _approach(
+            present(state.field), torch.cat([flat.sqrt(), up], -1), elapsed, age.clamp(max=_FIELD_SECONDS)
+        )
+        earth = torch.where(age > 0, present(state.earth), field)
         error = dot(field - earth, field - earth) / (dot(earth, earth) * _SUSPECT_FIELD**2)
-        suspicion = torch.maximum(error.clamp(max=1e4), state.suspicion * (-elapsed / settings.distrust_seconds).exp())
+        suspicion = torch.maximum(
+            error.clamp(max=1e4), present(state.suspicion) * (-elapsed / settings.distrust_seconds).exp()
+        )
         trust = 1 / (1 + suspicion.square())
         # At first the earth's field is the plain average.
-        memory = torch.minimum(state.age, settings.field_seconds) / trust
+        memory = torch.minimum(age, settings.field_seconds) / trust
         earth = _approach(earth, field, elapsed, memory.clamp(max=_NEW_FIELD_SECONDS))
         density = (
             settings.magnetometer + settings.magnetometer_by_rate * turning + settings.disturbance * suspicion.square()
@@ -260,7 +281,8 @@ class AttitudeStep(Recurrence):
             observed=seen,
             observed_tangent=seen,
         )
-        belief, outputs = self.filters["magnetic"].step(Carry(state.magnetic_mean, state.magnetic_covariance), given)
-        watched = hold_unless(seen, (field, earth, suspicion, 0 * age, age), (*state[6:9], elapsed, state.age))
-        state = AttitudeState(*state[:4], belief.mean, belief.covariance, *watched)
+        belief, outputs = self.filters["magnetic"].step(before, given)
+        heard = state._replace(field=field, earth=earth, suspicion=suspicion, waited=0 * age, age=age + elapsed)
+        state = hold_unless(seen, heard, state._replace(waited=elapsed))
+        state = state._replace(magnetic_mean=belief.mean, magnetic_covariance=belief.covariance)
         return state, outputs.results._replace(weights=torch.where(seen, trust, 0.0))

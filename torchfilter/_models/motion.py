@@ -1,69 +1,12 @@
 """Ready models of motion, driven by white noise in continuous time, and so exact for any time step."""
 
-import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._checks import PlainNumbers, check_count, check_positive
 from .._engine.products import identity
-from .._engine.tracing import can_inspect
-from .._maths.covariance import Covariance, as_covariance_tensor
-from .._maths.linalg import is_finite
-
-
-def _blocks(table: list[list[Tensor]], block: Tensor) -> Tensor:
-    """The Kronecker product of a table of `[...]` coefficients with a matrix."""
-    return torch.cat([torch.cat([entry[..., None, None] * block for entry in row], -1) for row in table], -2)
-
-
-def integrator(order: int, dt: Tensor, axes: int) -> Tensor:
-    terms = [dt**power / math.factorial(power) for power in range(order)]
-    table = [[terms[j - i] if j >= i else torch.zeros_like(dt) for j in range(order)] for i in range(order)]
-    return _blocks(table, identity(axes, dt))
-
-
-def integrated_noise(order: int, dt: Tensor, intensity: Tensor) -> Tensor:
-    depths = range(order - 1, -1, -1)
-    table = [
-        [dt ** (i + j + 1) / (math.factorial(i) * math.factorial(j) * (i + j + 1)) for j in depths] for i in depths
-    ]
-    return _blocks(table, intensity)
-
-
-class MotionNoise(Covariance):
-    """The `Q` of one time step. What is learned is the intensity."""
-
-    def __init__(self, intensity: Any, axes: int, order: int, dt: float, learn: bool) -> None:
-        as_covariance_tensor("intensity", intensity, size=axes)
-        super().__init__(intensity, axes, learn=learn)
-        self.axes, self.order, self.size = axes, order, axes * order
-        self.register_buffer("dt", self.base.new_tensor(dt))
-
-    def intensity(self, dtype: torch.dtype | None = None) -> Tensor:
-        return super().forward(self.axes, dtype)
-
-    def forward(self, size: int | None = None, dtype: torch.dtype | None = None) -> Tensor:
-        intensity = self.intensity(dtype)
-        return integrated_noise(self.order, self.get_buffer("dt").to(intensity.dtype), intensity)
-
-    def over(self, time_steps: Tensor) -> dict[str, Tensor]:
-        if not isinstance(time_steps, Tensor) or time_steps.ndim not in (1, 2):
-            raise ValueError("time_steps must be a tensor of shape [batch, time] or [time]")
-        if can_inspect(time_steps) and (is_finite(time_steps) & (time_steps < 0)).any():
-            raise ValueError("time_steps must not be negative: sort the observations by time")
-        dt = torch.atleast_2d(time_steps).to(torch.promote_types(time_steps.dtype, self.base.dtype))
-        # Padding may be NaN, which must reach the filter's check but not the intensity's gradient.
-        known = is_finite(dt)
-        noise = integrated_noise(self.order, torch.where(known, dt, 0.0), self.intensity(dt.dtype))
-        return {
-            "transition": integrator(self.order, dt, self.axes),
-            "process_noise": torch.where(known[..., None, None], noise, math.nan),
-        }
-
-    def _settings(self) -> tuple[Any, ...]:
-        return *super()._settings(), self.order
+from .._maths.motion import MotionNoise, integrator
 
 
 class MotionModel(PlainNumbers):
@@ -92,7 +35,7 @@ class MotionModel(PlainNumbers):
         layer = MCKF(motion.transition, motion.observation, motion.process_noise, observation_noise=0.25)
         positions, time_steps = torch.randn(8, 50, 2), torch.rand(8, 50)
         evenly = layer(positions)
-        unevenly = layer(positions, **motion.over(time_steps))
+        unevenly = layer(positions, time_steps=time_steps)
         ```
     """
 
@@ -114,7 +57,7 @@ class MotionModel(PlainNumbers):
         return self.process_noise.intensity()
 
     def over(self, time_steps: Tensor) -> dict[str, Tensor]:
-        """The `transition` and `process_noise` keywords of a call with uneven time steps.
+        """The `transition` and `process_noise` of uneven steps, as keywords; a call's `time_steps=` makes them itself.
 
         Args:
             time_steps: `[batch, time]` or `[time]`: the time that passes before each observation. It may be 0.

@@ -1,21 +1,22 @@
 """The direction of gravity from a gyroscope and an accelerometer."""
 
-import math
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from .._arrays import as_tensor
 from .._checks import check_positive
 from .._engine.products import dot
-from .._engine.tracing import can_inspect
+from .._engine.trees import present
+from .._filters.beliefs import Gaussian, Prediction
+from .._filters.call import Call
+from .._filters.job import Job
 from .._filters.nonlinear import RiemannianUKF
-from .._filters.results import BackendReport, FilterResult, Gaussian
+from .._filters.results import FilterResult, filter_result
 from .._maths.covariance import Covariance
-from .._maths.linalg import is_finite
-from .._maths.manifolds import Euclidean, Product, Sphere
-from .units import GRAVITY, warn_of_units
+from .._maths.manifolds import Euclidean, Manifold, Product, Sphere
+from .._maths.tensors import Results
+from .inertial import ROTATIONS, InertialFilter, accelerated, first_samples, strapdown
 
 _SPHERE = Sphere(3)
 # For "up", the velocity and the gyro bias: the variance gained in a second, and the variance at the start.
@@ -47,27 +48,20 @@ class _Strapdown(nn.Module):
     def forward(self, state: Tensor, control: Tensor) -> Tensor:
         up, velocity, bias = state.split(3, -1)
         rate, force = control.split(3, -1)
-        turn = (bias - rate) * self.dt
-        # The Cayley rotation, with its vector stretched by the series of the tangent to match the angle.
+        # Seen from the sensor, the world turns the other way.
+        turn, force = strapdown(bias - rate, force, self.dt)
+        # The quaternion [1, tan(angle / 2) axis] needs no trigonometry, by the series of the tangent.
         squared = dot(turn, turn)
-        axis = turn * (0.5 + squared * (1 / 24 + squared / 240))
-        scale = 2 / (1 + dot(axis, axis))
-
-        def rotated(vector: Tensor) -> Tensor:
-            across = torch.linalg.cross(axis, vector)
-            return vector + scale * (across + torch.linalg.cross(axis, across))
-
-        up = rotated(up)
-        # A sample is the average over its step, so the force acts halfway through the turn.
-        force = force + 0.5 * torch.linalg.cross(turn, force)
-        return torch.cat([up, rotated(velocity) + (force - GRAVITY * up) * self.dt, bias], -1)
+        rotation = torch.cat([torch.ones_like(squared), turn * (0.5 + squared * (1 / 24 + squared / 240))], -1)
+        up = ROTATIONS.apply(rotation, up)
+        return torch.cat([up, accelerated(ROTATIONS.apply(rotation, velocity), force, up, self.dt), bias], -1)
 
 
 def _velocity(state: Tensor) -> Tensor:
     return state[..., 3:6]
 
 
-class TiltFilter(nn.Module):
+class TiltFilter(InertialFilter):
     """Estimates "up" in a sensor's frame, with a `RiemannianUKF` on `S² × R³ × R³`.
 
     The state is up, the velocity in the sensor's frame, and the gyroscope's bias. Both sensors drive the model, and the
@@ -89,6 +83,8 @@ class TiltFilter(nn.Module):
         ```
     """
 
+    _state_size = 9
+
     def __init__(self, dt: float, *, backend: str = "auto") -> None:
         super().__init__()
         self.dt = check_positive("dt", dt)
@@ -107,45 +103,32 @@ class TiltFilter(nn.Module):
         """The back end asked for."""
         return self.filter.backend
 
+    @backend.setter
+    def backend(self, name: str) -> None:
+        self.filter.backend = name
+
+    def _job(self, call: Call) -> Job:
+        rates, forces, belief = present(call.series.observations), present(call.series.controls), call.belief
+        if belief is None:
+            up = _SPHERE.project(first_samples(call)[:, 3:].nan_to_num(0, 0, 0))
+            mean = nn.functional.pad(up, (0, 6)).reshape(*call.axes.batch_shape, 9)
+            belief = Gaussian(mean, present(self.filter.initial_covariance))
+        both = torch.cat([call.axes.unfolded(rates), call.axes.unfolded(forces)], -1)
+        series = call.series._replace(
+            observations=rates._replace(tensor=torch.zeros_like(rates.tensor)),
+            controls=forces._replace(tensor=both, shape=(6,)),
+        )
+        return self.filter._job(call._replace(series=series, belief=belief))
+
     @property
-    def last_backend(self) -> BackendReport | None:
-        """Which back end ran the latest call."""
-        return self.filter.last_backend
+    def _own_tensor(self) -> Tensor:
+        return self.filter._own_tensor
 
-    def forward(self, gyroscope: Tensor, accelerometer: Tensor, **options: Any) -> FilterResult:
-        """Filter causally, starting from the first accelerometer sample unless `initial` is given.
+    def _keywords(self) -> Sequence[str]:
+        return self.filter._keywords()
 
-        Args:
-            gyroscope: `[batch, time, 3]` or `[time, 3]`, in rad/s.
-            accelerometer: The same shape, in m/s²: about +9.81 along "up" at rest.
-            **options: `initial`, `lengths` and the other keywords of a filter's call.
-        """
-        return self.filter(**self._inputs(gyroscope, accelerometer, options))
+    def _manifolds(self, state_size: int, observation_size: int | None) -> tuple[Manifold, Manifold]:
+        return self.filter._manifolds(state_size, observation_size)
 
-    def smooth(self, gyroscope: Tensor, accelerometer: Tensor, **options: Any) -> FilterResult:
-        """As `forward`, drawing on the whole recording."""
-        return self.filter.smooth(**self._inputs(gyroscope, accelerometer, options))
-
-    def _inputs(self, gyroscope: Tensor, accelerometer: Tensor, options: dict[str, Any]) -> dict[str, Any]:
-        sensors = {"gyroscope": gyroscope, "accelerometer": accelerometer}
-        for name, given in sensors.items():
-            sensors[name] = samples = as_tensor(name, given)
-            if samples.ndim not in (2, 3) or samples.shape != (*sensors["gyroscope"].shape[:-1], 3):
-                raise ValueError(
-                    f"{name} must have shape [batch, time, 3], like the other sensor; got {list(samples.shape)}"
-                )
-            if (
-                options.get("lengths") is None
-                and can_inspect(samples)
-                and not math.isfinite(samples.detach().float().sum())
-            ):
-                raise ValueError(f"{name} must be finite; fill its gaps, or pass lengths if they are padding")
-        warn_of_units(sensors["gyroscope"], sensors["accelerometer"], self.dt, options.get("lengths"))
-        controls = torch.cat(list(sensors.values()), -1)
-        controls = controls.to(torch.promote_types(controls.dtype, torch.float32))
-        if options.get("initial") is None:
-            first = controls[..., :1, 3:].sum(-2)
-            up = _SPHERE.project(torch.where(is_finite(first), first, 0.0))
-            covariance: Any = self.filter.initial_covariance
-            options = options | {"initial": Gaussian(nn.functional.pad(up, (0, 6)), covariance)}
-        return {"observations": torch.zeros_like(controls[..., :3]), "controls": controls, **options}
+    def _result(self, results: Results, final: Gaussian | Prediction) -> FilterResult:
+        return filter_result(results, final)

@@ -5,8 +5,6 @@ import warnings
 import torch
 from torch import Tensor
 
-from .._engine.tracing import can_inspect
-
 GRAVITY = 9.81
 # Only so much is looked at, so that the check costs nothing beside the filter.
 _SEQUENCES, _STEPS = 4, 30_000
@@ -44,14 +42,10 @@ def contradiction(gyroscope: Tensor, accelerometer: Tensor, dt: float) -> str | 
     return None
 
 
-def warn_of_units(gyroscope: Tensor, accelerometer: Tensor, dt: float, lengths: object) -> None:
-    if not can_inspect(gyroscope) or not gyroscope.numel():
-        return
+def warn_of_units(gyroscope: Tensor, accelerometer: Tensor, dt: float, lengths: Tensor | None) -> None:
+    """Of padded sequences, only the longest is looked at."""
     if lengths is not None:
-        longest = torch.as_tensor(lengths).reshape(-1).max(0)
-        first, count = int(longest.indices), int(longest.values)
-        gyroscope, accelerometer = (
-            x.reshape(-1, *x.shape[-2:])[first : first + 1, :count] for x in (gyroscope, accelerometer)
-        )
+        longest, count = int(lengths.argmax()), int(lengths.max())
+        gyroscope, accelerometer = gyroscope[longest, None, :count], accelerometer[longest, None, :count]
     if gyroscope.numel() and (problem := contradiction(gyroscope, accelerometer, dt)):
         warnings.warn(problem, RuntimeWarning, stacklevel=2)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from .._arrays import is_pandas
-from .._filters.arguments import as_series
+from .._filters.axes import as_series
 
 # A reading with less weight than this is called an outlier.
 OUTLIER_WEIGHT = 0.3
@@ -119,7 +119,9 @@ def plot(
         if observations is None
         else one("observations", as_series("observations", observations, True))
     )
-    weights = one("weights", result.weights) if hasattr(result, "weights") else np.ones_like(readings)
+    trust = getattr(result, "weights", None)
+    is_of_readings = trust is not None and trust.shape[-1] == readings.shape[1]
+    weights = one("weights", trust) if is_of_readings else np.ones_like(readings)
     entries = list(range(min(readings.shape[1] or size, size, MOST_PANELS)) if entries is None else entries)
     if not entries or not all(-size <= entry < size for entry in entries):
         raise ValueError(f"entries must be indices of the state's {size} entries, got {entries}")
@@ -131,9 +133,9 @@ def plot(
     if is_new := axes is None:
         from matplotlib import pyplot
 
-        axes = pyplot.subplots(len(entries), sharex=True, figsize=(10, 0.8 + 2.2 * len(entries)), layout="constrained")[
-            1
-        ]
+        _, axes = pyplot.subplots(
+            len(entries), sharex=True, figsize=(10, 0.8 + 2.2 * len(entries)), layout="constrained"
+        )
     axes = np.ravel(axes)
     if len(axes) != len(entries):
         raise ValueError(f"axes must be {len(entries)}, one for each entry; got {len(axes)}")

@@ -1,6 +1,7 @@
 """Training any filter."""
 
 import pickle
+import warnings
 from typing import Any
 
 import torch
@@ -8,13 +9,14 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from .._checks import check_choice, check_count, check_positive
+from .._engine.trees import present
 from .._filters.base import Filter
-from .._filters.results import FilterResult, Gaussian
+from .._filters.beliefs import Gaussian
+from .._filters.results import FilterResult
 from .._maths.linalg import gaussian_log_density, is_finite
 from .._maths.manifolds import Euclidean, Manifold, Product
 from .._maths.rules.updates import FixedPointCorrentropy, OneStepCorrentropy
 from .._maths.scoring import TruthError, within
-from .._models.motion import MotionNoise
 from ..metrics import NEES, NIS, NLL, RMSE
 from ._fitting import adam_with_cosine_decay
 from ._lightning import LightningModule
@@ -59,6 +61,8 @@ class FilterModule(LightningModule):
     ) -> None:
         super().__init__()
         self.filter = filter
+        if objective not in _SUPERVISED and (reason := self._lacks("likelihood")):
+            raise ValueError(f"{type(filter).__name__} has no likelihood, because {reason}, as {_SUPERVISED} do")
         self.settings: dict[str, Any] = {
             "objective": check_choice("objective", objective, _OBJECTIVES),
             "learning_rate": check_positive("learning_rate", learning_rate),
@@ -78,10 +82,10 @@ class FilterModule(LightningModule):
         """Run the filter on a batch."""
         layer: Any = self.filter
         inputs: dict[str, Any] = {key: value for key, value in batch.items() if key not in ("truth", "observations")}
-        if (start := inputs.pop("start", None)) is not None:
-            inputs["initial"] = Gaussian(start[:, 0], layer.initial_covariance)
-        if isinstance(layer, Filter) and (time_steps := inputs.pop("time_steps", None)) is not None:
-            inputs |= layer.process_noise.over(time_steps) if isinstance(layer.process_noise, MotionNoise) else {}
+        if "start" in inputs:
+            inputs["initial"] = Gaussian(inputs.pop("start")[:, 0], layer.initial_covariance)
+        if isinstance(layer, Filter) and not layer._takes_time_steps and "time_steps" in inputs:
+            _warn_if_uneven(inputs.pop("time_steps"))
         return (layer.smooth if self.settings["smooth"] else layer)(batch["observations"], **inputs, **options)
 
     def training_step(self, batch: Batch) -> Tensor:
@@ -102,7 +106,7 @@ class FilterModule(LightningModule):
         self.log("train_loss", loss, prog_bar=True, batch_size=len(batch["observations"]), sync_dist=True)
         return loss
 
-    def on_before_optimizer_step(self, optimizer: Any) -> None:
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if getattr(self.trainer.precision_plugin, "scaler", None) is not None:
             return  # Loss scaling overflows on purpose, and skips those steps itself.
         for name, parameter in self.named_parameters():
@@ -123,7 +127,7 @@ class FilterModule(LightningModule):
 
     def predict_step(self, batch: Batch) -> dict[str, Tensor]:
         result = self(batch)._asdict()
-        kept = {name: result[name] for name in ("mean", "covariance", "weights", "log_likelihood")}
+        kept = {name: result[name] for name in ("mean", "covariance", "weights", "log_likelihood") if name in result}
         return kept | ({"lengths": batch["lengths"]} if "lengths" in batch else {})
 
     def configure_optimizers(self) -> Any:
@@ -174,6 +178,9 @@ class FilterModule(LightningModule):
         module.load_state_dict(state, strict is not False)
         return module
 
+    def _lacks(self, call: str) -> str | None:
+        return self.filter._REFUSED.get(call) if isinstance(self.filter, Filter) else None
+
     def _run(self, batch: Batch, **options: Any) -> FilterResult:
         if self.settings["objective"] == "student_t":
             options["degrees_of_freedom"] = self.settings["degrees_of_freedom"]
@@ -186,39 +193,46 @@ class FilterModule(LightningModule):
             if "truth" not in batch:
                 raise ValueError(f"the objective {objective!r} needs truth in the data")
             mean, covariance, manifold = self._matching_truth(result, batch["truth"])
-            seen = TruthError(mean, batch["truth"], batch.get("lengths"), manifold)
+            seen = TruthError(
+                mean, batch["truth"], batch.get("lengths"), manifold, covariance if objective == "nll" else None
+            )
             counts = seen.known.sum(-1, dtype=mean.dtype)
             losses = seen.error.square().sum(-1)
             if objective == "nll":
-                losses = -gaussian_log_density(seen.factor(covariance), seen.error, counts)
+                losses = -gaussian_log_density(seen.factor(present(covariance)), seen.error, counts)
         else:
             losses, observations = -result.log_likelihood, batch["observations"]
             counts = (is_finite(observations) & within(batch.get("lengths"), observations)).sum(-1, dtype=losses.dtype)
         counted = slice(self.settings["burn_in"], None)
         return losses[:, counted].sum(), counts[:, counted].sum()
 
-    def _matching_truth(self, result: FilterResult, truth: Tensor) -> tuple[Tensor, Any, Manifold]:
+    def _matching_truth(self, result: FilterResult, truth: Tensor) -> tuple[Tensor, Tensor | None, Manifold]:
         """The part of the estimate that the truth gives, and the manifold of that part."""
         size = result.mean.shape[-1]
         indices = self.settings["truth_indices"] or list(range(truth.shape[-1]))
         if len(indices) != truth.shape[-1] or not all(0 <= index < size for index in indices):
             raise ValueError(f"truth_indices must pick {truth.shape[-1]} of the state's {size} entries, got {indices}")
+        states, _ = self._manifolds(result)
         covariance = None if result.covariance is None else result.covariance[..., indices, :][..., indices]
-        return result.mean[..., indices], covariance, _part_of(self._manifolds(result)[0], indices)
+        return result.mean[..., indices], covariance, _part_of(states, indices)
 
     def _manifolds(self, result: FilterResult) -> tuple[Manifold, Manifold]:
-        sizes = result.mean.shape[-1], result.innovation.shape[-1]
+        """Those of the filter; or, for a module of the user's, of the first one in it that has such a state."""
+        size, innovation = result.mean.shape[-1], getattr(result, "innovation", None)
+        sizes = size, None if innovation is None else innovation.shape[-1]
         for layer in self.filter.modules():
-            if isinstance(layer, Filter) and layer._state_size in (None, sizes[0]):
+            if isinstance(layer, Filter) and layer._state_size in (None, size):
                 return layer._manifolds(*sizes)
-        return Euclidean(sizes[0]), Euclidean(sizes[1])
+        return Euclidean(size), Euclidean(sizes[1] or 1)
 
     def _evaluate(self, stage: str, batch: Batch) -> None:
-        result, lengths = self._run(batch, extras=["innovation_covariance"]), batch.get("lengths")
+        has_innovation, lengths = not self._lacks("likelihood"), batch.get("lengths")
+        result = self._run(batch, extras=["innovation_covariance"] * has_innovation)
         widest = torch.float32 if self.device.type == "mps" else torch.float64
         self._totals.append(torch.stack(self._loss(batch, result)).to(widest))
-        updates: dict[str, tuple[Any, ...]] = {}
-        if self._manifolds(result)[1]._flat:
+        updates: dict[str, tuple[Tensor | None, ...]] = {}
+        _, observations = self._manifolds(result)
+        if has_innovation and observations._flat:
             updates["nis"] = result.innovation, result.innovation_covariance
         manifold = None
         if (truth := batch.get("truth")) is not None:
@@ -240,6 +254,13 @@ class FilterModule(LightningModule):
         kept = getattr(self.trainer.checkpoint_callback, "best_model_path", "")
         last = f"; the last good checkpoint is {kept}" if kept else ""
         return FloatingPointError(f"training stopped at step {self.global_step}: {cause}{last}")
+
+
+def _warn_if_uneven(time_steps: Tensor) -> None:
+    steps = time_steps[time_steps > 0]
+    if steps.numel() and steps.max() > 1.5 * steps.min():
+        message = "the time_steps are uneven, but this filter is not built from a motion model and takes them as even"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def _part_of(manifold: Manifold, indices: list[int]) -> Manifold:

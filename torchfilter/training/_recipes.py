@@ -4,15 +4,18 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from .._filters.beliefs import Gaussian
 from .._filters.linear import MCKF, KalmanFilter
-from .._filters.results import Gaussian
 from .._maths.covariance import Covariance
+from .._maths.motion import MotionNoise
 from .._maths.rules.updates import FixedPointCorrentropy, GaussianUpdate, OneStepCorrentropy, UpdateRule
-from .._models.motion import MotionModel, MotionNoise
+from .._models.attitude import AttitudeFilter
+from .._models.motion import MotionModel
 from .._models.tilt import TiltFilter
 
 _RULES: dict[str, Any] = {rule.__name__: rule for rule in (GaussianUpdate, FixedPointCorrentropy, OneStepCorrentropy)}
 _RULE_SETTINGS = ("start", "max_iterations", "tolerance", "scale")
+_INERTIAL = {kind.__name__: kind for kind in (TiltFilter, AttitudeFilter)}
 _LINEAR = {kind.__name__: kind for kind in (KalmanFilter, MCKF)}
 
 
@@ -36,7 +39,7 @@ def recipe_of(layer: nn.Module) -> dict[str, Any] | None:
         "kind": type(layer).__name__,
         "learned": [name for name, parameter in layer.named_parameters() if parameter.requires_grad],
     }
-    if type(layer) is TiltFilter:
+    if type(layer) in _INERTIAL.values():
         return recipe | {"dt": layer.dt, "backend": layer.backend}
     if not isinstance(layer, KalmanFilter) or type(layer) not in _LINEAR.values():
         return None
@@ -61,13 +64,15 @@ def recipe_of(layer: nn.Module) -> dict[str, Any] | None:
 def build(recipe: dict[str, Any], state: dict[str, Tensor]) -> nn.Module:
     """A filter of the right form, ready for `load_state_dict`."""
     learned = recipe["learned"]
-    if recipe["kind"] == "TiltFilter":
-        tilt = TiltFilter(recipe["dt"], backend=recipe["backend"]).to(next(iter(state.values())).dtype)
-        for name, parameter in tilt.named_parameters():
+    if recipe["kind"] in _INERTIAL:
+        inertial = _INERTIAL[recipe["kind"]](recipe["dt"], backend=recipe["backend"]).to(
+            next(iter(state.values())).dtype
+        )
+        for name, parameter in inertial.named_parameters():
             parameter.requires_grad_(name in learned)
-        return tilt
+        return inertial
 
-    def matrix(name: str) -> Any:
+    def matrix(name: str) -> Tensor | None:
         return nn.Parameter(state[name].clone()) if name in learned else state.get(name)
 
     def noise(name: str) -> Covariance:

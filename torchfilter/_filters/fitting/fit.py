@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..._checks import check_choice, check_count
 from ..._engine.products import diagonal
-from ..arguments import as_series
+from ..axes import as_series
 from ..base import Filter
 from ..linear import KalmanFilter
 from ..results import Gaussian

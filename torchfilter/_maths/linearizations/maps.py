@@ -9,8 +9,10 @@ from torch import Tensor
 
 from ..._engine.products import matmul, matvec
 from ..._engine.tracing import value_and_jacobian
+from ..._engine.trees import present
 from ..manifolds import Frame, Manifold
 from ..tensors import Inputs
+from .functions import Function, UsersFunction
 from .linearized import Linearized, extended, in_tangent_coordinates
 from .unscented import SigmaPoints, Unscented, central_differences
 
@@ -62,90 +64,61 @@ class MatrixMap:
         return value if offset is None else value + offset
 
 
-@dataclass
 class FunctionMap:
     """A user's function, linearised by sigma points if there are any, and otherwise by its Jacobian."""
 
-    name: str
-    function: Callable[..., Tensor]
-    # None while the size of the function's result is unknown.
-    target: Manifold | None
-    jacobian: Callable[..., Tensor] | None = None
-    sigma_points: SigmaPoints | None = None
-    keeps_error: bool = True
+    def __init__(
+        self,
+        name: str,
+        function: Function,
+        target: Manifold | None,
+        jacobian: Function | None = None,
+        sigma_points: SigmaPoints | None = None,
+        keeps_error: bool = True,
+    ) -> None:
+        """`target` is `None` while the size of the function's result is unknown."""
+        self.name, self.target, self.sigma_points, self.keeps_error = name, target, sigma_points, keeps_error
+        self.function = UsersFunction(name, function, [(target.size,)] if target else [])
+        self.jacobian = None if jacobian is None else UsersFunction(f"{name}_jacobian", jacobian, [])
 
     def evaluate(self, state: Tensor, inputs: Inputs) -> Tensor:
-        return self._value(state, self._extra(state, inputs))
+        return self.function(state, self.second_argument(state, inputs))
 
     def linearize(self, frame: Frame, root: Callable[[], Tensor], inputs: Inputs) -> Linearized:
-        assert self.target is not None
-
         def function(state: Tensor) -> Tensor:
             return self.evaluate(state, inputs)
 
         if self.sigma_points:
-            return Unscented(function, frame, root(), self.target, self.sigma_points, self.keeps_error)
+            return Unscented(function, frame, root(), present(self.target), self.sigma_points, self.keeps_error)
         jacobian = (lambda state: self._jacobian(state, inputs)) if self.jacobian else None
-        return extended(function, jacobian, frame, self.target)
+        return extended(function, jacobian, frame, present(self.target))
 
     def along_controls(self, state: Tensor, image: Frame, directions: Tensor, inputs: Inputs) -> Tensor:
-        controls = self._extra(state, inputs)
-        assert controls is not None
+        controls = present(self.second_argument(state, inputs))
 
         def images(offsets: Tensor) -> Tensor:
             moved = (controls.unsqueeze(-2) + offsets).transpose(0, 1)
-            return image.manifold.project(self._value(state.expand(len(moved), *state.shape), moved).transpose(0, 1))
+            return image.manifold.project(self.function(state.expand(len(moved), *state.shape), moved).transpose(0, 1))
 
         if self.sigma_points:
             return central_differences(images, image, directions)
-        value, matrix = value_and_jacobian(lambda each: self._value(state, each), controls)
+        value, matrix = value_and_jacobian(lambda each: self.function(state, each), controls)
         return matmul(in_tangent_coordinates(image, value, matrix), directions)
 
-    def probe(self, state: Tensor, inputs: Inputs, dimension: int) -> list[Tensor]:
-        """Call the user's code as `linearize` does, and nothing else."""
+    def probe(self, state: Tensor, inputs: Inputs) -> list[Tensor]:
+        """Call the user's code on one sequence, as a kernel does. One that holds rows for several then fails."""
         if self.sigma_points:
-            return [self.evaluate(state.expand(2 * dimension + 1, *state.shape), inputs)]
+            return [self.evaluate(state[None], inputs)]
         return [self.evaluate(state, inputs), *([self._jacobian(state, inputs)] if self.jacobian else [])]
 
     def settings(self) -> Hashable:
         return self.sigma_points, self.keeps_error, self.jacobian is None
 
-    def _extra(self, state: Tensor, inputs: Inputs) -> Tensor | None:
+    def second_argument(self, state: Tensor, inputs: Inputs) -> Tensor | None:
         extra = inputs.controls if self.name == "transition" else inputs.context
         return None if extra is None else extra.expand(*state.shape[:-1], *extra.shape[1:])
 
-    def _value(self, state: Tensor, extra: Tensor | None) -> Tensor:
-        return self._call(self.name, self.function, state, extra, (self.target.size,) if self.target else None)
-
     def _jacobian(self, state: Tensor, inputs: Inputs) -> Tensor:
-        assert self.jacobian and self.target
-        shape = self.target.size, state.shape[-1]
-        return self._call(f"{self.name}_jacobian", self.jacobian, state, self._extra(state, inputs), shape)
-
-    def _call(
-        self,
-        name: str,
-        function: Callable[..., Tensor],
-        state: Tensor,
-        extra: Tensor | None,
-        shape: tuple[int, ...] | None,
-    ) -> Tensor:
-        leading, arguments = state.shape[:-1], [state] if extra is None else [state, extra]
-        # The function gets copies, which it may write to.
-        copies = [argument.clone(memory_format=torch.contiguous_format) for argument in arguments]
-        try:
-            result = function(*copies)
-        except RuntimeError as error:
-            given = " and ".join(f"{copy.dtype} {list(copy.shape)}" for copy in copies)
-            raise RuntimeError(f"{name} failed on {given} (the dtype is the observations'): {error}") from error
-        if not isinstance(result, Tensor):
-            raise TypeError(f"{name} must return a tensor, got {type(result).__name__}")
-        if shape and len(shape) == 2 and result.shape == shape:
-            result = result.expand(*leading, *shape)
-        if result.shape != (*leading, *(shape or result.shape[-1:])):
-            expected = ", ".join(map(str, shape or ["m"]))
-            raise ValueError(
-                f"{name} must map a state [..., {state.shape[-1]}] to [..., {expected}], "
-                f"but for {list(state.shape)} it returned {list(result.shape)}"
-            )
-        return result.to(state.dtype)
+        jacobian = present(self.jacobian)
+        jacobian.shapes = [(present(self.target).size, state.shape[-1])]
+        return jacobian(state, self.second_argument(state, inputs))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -92,7 +92,8 @@ class FactoredMeasurement(_InWhitenedState):
         skipped = diagonal(spread) == 0
         rows, unit = skipped.unsqueeze(-1), identity(skipped.shape[-1], root)
         super().__init__(root, torch.where(rows, 0.0, scaled), torch.where(skipped, 0.0, innovation), centre_offset)
-        self.any_exact, self.skipped, self._matrix, self._kalman_gain = any_exact, skipped, matrix, None
+        self.any_exact, self.skipped, self._matrix = any_exact, skipped, matrix
+        self._kalman_gain: Tensor | None = None
         self._noise, self._error = (
             torch.where(rows, unit, noise),
             None if error is None else torch.where(rows, 0.0, error),
@@ -106,7 +107,12 @@ class FactoredMeasurement(_InWhitenedState):
         joint = lower_factor(stacked(readings, identity(self._state_floors.shape[-1], readings)), floors)
         return joint[..., :count, :count], joint[..., count:, :count], joint[..., count:, count:]
 
-    def __getattr__(self, name: str) -> Any:
+    def mismatch(self, innovation: Tensor) -> Tensor:
+        """What the other readings leave unexplained of each one that was passed over."""
+        explained = matvec(self.whole_factor, self._surprise(capped=True))
+        return torch.where(diagonal(self.whole_factor) == 0, innovation - explained, 0.0).detach()
+
+    def __getattr__(self, name: str) -> object:
         """The public matrices, made only if a user's rule reads them."""
         makers = {
             "covariance": lambda: gram(self.root),
@@ -136,9 +142,8 @@ class FactoredMeasurement(_InWhitenedState):
         return other
 
     def kalman_gain(self) -> Tensor:
-        gain: Any = matmul(self.root, solve_transposed(self.innovation_factor, self._gain.mT).mT)
-        self._kalman_gain = gain
-        return gain
+        self._kalman_gain = matmul(self.root, solve_transposed(self.innovation_factor, self._gain.mT).mT)
+        return self._kalman_gain
 
     def correction(self, gain: Tensor, weights: Tensor | None = None) -> Correction:
         if gain is self._kalman_gain:

@@ -1,7 +1,5 @@
 """Update rules: how far to move toward an observation."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -21,7 +19,7 @@ class UpdateRule(PlainNumbers):
         """Weigh one step's observation against the prediction."""
         raise NotImplementedError
 
-    def _settings(self) -> tuple[Any, ...]:
+    def _settings(self) -> tuple[object, ...]:
         return ()
 
 
@@ -92,9 +90,8 @@ class FixedPointCorrentropy(_Correntropy):
         least_weight = 1e-12 if innovation.dtype == torch.float64 else 1e-4
 
         def shift_for(prior_weights: Tensor, root_weights: Tensor) -> Tensor:
-            return measurement._regress(matrix, Weights(prior_weights, root_weights), innovation.unsqueeze(-1)).squeeze(
-                -1
-            )
+            weights = Weights(prior_weights, root_weights)
+            return measurement._regress(matrix, weights, innovation.unsqueeze(-1)).squeeze(-1)
 
         def advance(state: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], Tensor]:
             shift, _, _, count = state
@@ -122,7 +119,7 @@ class FixedPointCorrentropy(_Correntropy):
     def extra_repr(self) -> str:
         return f"start={self.start!r}, max_iterations={self.max_iterations}, tolerance={self.tolerance}"
 
-    def _settings(self) -> tuple[Any, ...]:
+    def _settings(self) -> tuple[object, ...]:
         return self.start, self.max_iterations, self.tolerance
 
 
@@ -155,7 +152,7 @@ class OneStepCorrentropy(_Correntropy):
     def extra_repr(self) -> str:
         return f"scale={self.scale!r}"
 
-    def _settings(self) -> tuple[Any, ...]:
+    def _settings(self) -> tuple[object, ...]:
         return (self.scale,)
 
 

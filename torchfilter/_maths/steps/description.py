@@ -1,12 +1,12 @@
 """Telling the fused back end which parts of a model are the library's own, and which it must watch on every call."""
 
 from collections.abc import Hashable
-from typing import Any
 
 from torch import Tensor, nn
 
 from ..._engine.recurrence import Description
 from ..._engine.torch_internals import GLOBAL_HOOKS, children_of, hooks_of, tensors_of
+from ..._engine.trees import present
 from ..linearizations.maps import FunctionMap
 from ..manifolds import Manifold, Product
 from ..tensors import Inputs
@@ -15,7 +15,7 @@ from .plan import Model, Plan
 _HOOKED = "the model has hooks, which must run at every step"
 
 
-def is_own(part: Any) -> bool:
+def is_own(part: object) -> bool:
     """Whether the part's settings and tensors say all that it does."""
     return type(part).__module__.startswith("torchfilter.") and "forward" not in part.__dict__
 
@@ -28,7 +28,7 @@ def manifold_settings(manifold: Manifold) -> Hashable | None:
     return (repr(manifold), manifold.safe_radius) if is_own(manifold) else None
 
 
-def _has_hooks(part: Any) -> bool:
+def _has_hooks(part: object) -> bool:
     return isinstance(part, nn.Module) and (any(hooks_of(part)) or any(map(_has_hooks, children_of(part).values())))
 
 
@@ -50,11 +50,11 @@ def describe_model(model: Model, plan: Plan) -> Description:
     functions = [each for each, is_used in used if is_used and isinstance(each, FunctionMap)]
     for each in functions:
         settings.append(each.settings())
-        hooked = hooked or _has_hooks(each.function) or _has_hooks(each.jacobian)
+        hooked = hooked or any(_has_hooks(code.function) for code in (each.function, each.jacobian) if code)
 
-    def probe(examples: Any) -> list[list[Tensor]]:
+    def probe(examples: Inputs[Tensor]) -> list[list[Tensor]]:
         controls, context = (None if x is None else x[:, 0] for x in (examples.controls, examples.context))
         inputs: Inputs = Inputs(controls=controls, context=context)
-        return [each.probe(examples.mean[:, 0], inputs, model.states.dimension) for each in functions]
+        return [each.probe(present(examples.mean)[:, 0], inputs) for each in functions]
 
     return Description(tuple(settings), tensors, probe if functions else None, opaque, _HOOKED if hooked else None)

@@ -1,7 +1,8 @@
-"""One step of any filter: predict, then update."""
+"""One step of a filter whose belief is a Gaussian: predict, then update."""
 
 import math
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +10,8 @@ from torch import Tensor
 from ..._engine.factors import semidefinite_root
 from ..._engine.products import matvec, symmetric_part, symmetrize
 from ..._engine.recurrence import Description, Recurrence
-from ..._engine.trees import map_tree
+from ..._engine.trees import named_leaves, present
+from ..covariance import Covariance
 from ..forms.factored import FactoredForm, covariance_of, with_unknown
 from ..forms.plain import CovarianceForm
 from ..forms.reading import Reading
@@ -29,6 +31,7 @@ from ..manifolds import Frame
 from ..rules.factored_measurement import FactoredMeasurement, IndependentMeasurement
 from ..tensors import Carry, Inputs, Results
 from .description import describe_model
+from .gaps import gaps_are_harmless, hold_unless
 from .plan import Model, Plan
 
 Form = CovarianceForm | FactoredForm
@@ -43,6 +46,8 @@ class Evidence(NamedTuple):
     # The readings that count, if not all do; and what the factor leaves out of their log-density.
     counted: Tensor | None = None
     log_density: Tensor | None = None
+    # For a mixture: by how much each exact reading that was passed over differs from what was already known.
+    mismatch: Tensor | None = None
 
 
 class Outputs(NamedTuple):
@@ -51,7 +56,7 @@ class Outputs(NamedTuple):
     notes: Notes
 
 
-class GaussianStep(Recurrence):
+class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
     """Invalid inputs turn their own sequence's belief to NaN: that needs no branch, and one test later finds it."""
 
     Carry, Results = Carry, Results
@@ -63,17 +68,17 @@ class GaussianStep(Recurrence):
     def describe(self) -> Description:
         return describe_model(self.model, self.plan)
 
-    def prepare(self, inputs: Any, batch: int) -> tuple[Any, Any]:
+    def prepare(self, inputs: Inputs[Tensor], batch: int) -> tuple[Carry, Inputs[Tensor]]:
         carry = first_carry(self.model.states, inputs, batch, self.plan.square_root, self.plan.unknown_start)
         return carry._replace(centre=carry.mean if "centre" in self.plan.wanted else None), self.prepare_model(inputs)
 
-    def prepare_model(self, inputs: Any) -> Any:
+    def prepare_model(self, inputs: Inputs[Tensor]) -> Inputs[Tensor]:
         """All but the belief."""
         model, plan = self.model, self.plan
         inputs = inputs._replace(mean=None, covariance=None, factor=None, unknown=None)
         if inputs.active is not None:
             inputs = inputs._replace(active=inputs.active > 0)
-        if (controls := inputs.controls) is not None:
+        if (controls := inputs.controls) is not None and controls.is_floating_point():
             inputs = inputs._replace(
                 controls=torch.where(is_finite(controls).all(-1, keepdim=True), controls, math.nan)
             )
@@ -84,7 +89,7 @@ class GaussianStep(Recurrence):
             noise = self._noise(inputs.process_noise, model.process_noise, model.states.size, None)
             inputs = inputs._replace(process_noise=semidefinite_root(noise) if plan.square_root else noise)
         if plan.corrects and not plan.complete_observations:
-            finite = is_finite(inputs.observations)
+            finite = is_finite(present(inputs.observations))
             observed = model.observations._observed(finite if inputs.active is None else finite & inputs.active)
             inputs = inputs._replace(observed=observed[0], observed_tangent=observed[1])
         if plan.many_sensors:
@@ -94,20 +99,15 @@ class GaussianStep(Recurrence):
             given, size = inputs.observation_noise, model.observations.size
             observed = inputs.observed if given is None or given.shape[-1] == size else inputs.observed_tangent
             inputs = inputs._replace(observation_noise=self._noise(given, model.observation_noise, size, observed))
-        if not plan.complete_context:
-            context = inputs.context
-            inputs = inputs._replace(
-                raw_context=context.detach(), context=torch.where(is_finite(context), context, 1.0)
-            )
         return inputs
 
-    def _noise(self, given: Tensor | None, own: Any, size: int, observed: Tensor | None) -> Tensor:
+    def _noise(self, given: Tensor | None, own: Covariance, size: int, observed: Tensor | None) -> Tensor:
         if given is None:
             return own(own.size or size, self.dtype)[None, None]
         noise = given if observed is None else restrict(given, observed)
         return torch.where(is_covariance(noise)[..., None, None], symmetric_part(noise), math.nan)
 
-    def step(self, carry: Any, inputs: Any) -> tuple[Any, Outputs]:
+    def step(self, carry: Carry, inputs: Inputs[Tensor]) -> tuple[Carry, Outputs]:
         model, plan, wanted = self.model, self.plan, self.plan.wanted
         frame, centre = Frame(model.states, carry.mean), inputs.centre
         belief: Form
@@ -122,10 +122,8 @@ class GaussianStep(Recurrence):
             results, evidence = self._correct(belief, centre, inputs)
         elif "expected" in wanted:
             seen = model.observation.linearize(belief.frame, belief.root, inputs)
-            spread = belief.spread_of(seen, seen.frame.reduce(inputs.observation_noise))
-            results = Results(
-                expected=seen.frame.point, innovation_covariance=with_unknown(spread, belief.unknown_in(seen))
-            )
+            spread = belief.spread_of(seen, seen.frame.reduce(present(inputs.observation_noise)))
+            results = Results(expected=seen.frame.point, innovation_covariance=spread, unknown=belief.unknown_in(seen))
 
         updated = belief.carry(plan.corrects)
         if carry.centre is not None:
@@ -134,7 +132,7 @@ class GaussianStep(Recurrence):
             updated = hold_unless(inputs.active, updated, carry)
         chained = "smoother" in wanted and belief.results.previous is None
         if "smoother" in wanted:
-            results = Results(*[own if link is None else link for own, link in zip(results, belief.results)])
+            results = results._replace(**named_leaves(belief.results))
         results = results._replace(
             mean=updated.mean if "mean" in wanted else None,
             covariance=covariance_of(updated) if "covariance" in wanted else None,
@@ -142,16 +140,16 @@ class GaussianStep(Recurrence):
         )
         return updated, Outputs(results, evidence, belief.notes)
 
-    def _predict(self, belief: Form, inputs: Any) -> Tensor | None:
+    def _predict(self, belief: Form, inputs: Inputs[Tensor]) -> Tensor | None:
         """Returns the last mean, moved through the transition, where that is not the prediction."""
         transition, by_controls = self.model.transition, None
         moved = transition.linearize(belief.frame, belief.root, inputs)
         if inputs.control_noise is not None:
             by_controls = transition.along_controls(belief.frame.point, moved.frame, inputs.control_noise, inputs)
-        belief.predict(moved, inputs.process_noise, by_controls)
+        belief.predict(moved, present(inputs.process_noise), by_controls)
         return moved.centre
 
-    def _correct(self, belief: Form, centre: Tensor | None, inputs: Any) -> tuple[Any, Evidence]:
+    def _correct(self, belief: Form, centre: Tensor | None, inputs: Inputs[Tensor]) -> tuple[Results, Evidence]:
         observed, wanted = inputs.observed_tangent, self.plan.wanted
         reading = first = self._reading(belief, None if centre is None else belief.frame.log(centre), inputs)
         spread, log_density = None, None
@@ -169,7 +167,7 @@ class GaussianStep(Recurrence):
         if "residual" in wanted:
             space = self.model.observations
             fitted = Frame(space, space.project(self.model.observation.evaluate(belief.frame.point, inputs)))
-            residual = fitted.vector(self._difference(fitted, inputs))
+            residual = fitted.vector(self.difference(fitted, inputs))
         if "iterations" in wanted:
             count = torch.ones_like(first.innovation[:, :1]) if correction.iterations is None else correction.iterations
             iterations = count[:, 0] if observed is None else torch.where(observed.any(-1), count[:, 0], 0.0)
@@ -187,20 +185,20 @@ class GaussianStep(Recurrence):
             return results, Evidence(None, first.innovation, None, log_density)
         skipped = measurement.skipped if isinstance(measurement, FactoredMeasurement) else None
         counted = None if skipped is None else ~skipped
-        return results, Evidence(measurement.innovation_factor, measurement.innovation, counted, log_density)
+        mismatch = None
+        if "mismatch" in wanted and isinstance(measurement, FactoredMeasurement):
+            mismatch = measurement.mismatch(reading.innovation)
+        return results, Evidence(measurement.innovation_factor, measurement.innovation, counted, log_density, mismatch)
 
-    def _reading(self, belief: Form, centre_offset: Tensor | None, inputs: Any) -> Reading:
+    def _reading(self, belief: Form, centre_offset: Tensor | None, inputs: Inputs[Tensor]) -> Reading:
         observation = self.model.observation
         seen = observation.linearize(belief.frame, belief.root, inputs)
-        innovation = self._difference(seen.frame, inputs)
+        innovation = self.difference(seen.frame, inputs)
         if inputs.raw_context is not None:
-            # A gap in the context is harmless only where the entries that depend on it are missing too.
-            raw = observation.evaluate(belief.frame.point.detach(), Inputs(context=inputs.raw_context))
-            fine = is_finite(raw) if inputs.observed is None else is_finite(raw) | ~inputs.observed
-            innovation = torch.where(fine.all(-1, keepdim=True), innovation, math.nan)
-        return Reading(
-            seen, innovation, seen.frame.reduce(inputs.observation_noise), inputs.observed_tangent, centre_offset
-        )
+            is_harmless = gaps_are_harmless(partial(observation.evaluate, belief.frame.point.detach()), inputs)
+            innovation = torch.where(is_harmless, innovation, math.nan)
+        noise = seen.frame.reduce(present(inputs.observation_noise))
+        return Reading(seen, innovation, noise, inputs.observed_tangent, centre_offset)
 
     def _innovation_covariance(self, belief: Form, reading: Reading) -> Tensor:
         spread, frame = (
@@ -211,15 +209,15 @@ class GaussianStep(Recurrence):
             return spread
         return frame.embed(symmetrize(zero_unless(frame.reduce(spread), reading.observed)))
 
-    def _difference(self, expected: Frame, inputs: Any) -> Tensor:
+    def difference(self, expected: Frame, inputs: Inputs[Tensor]) -> Tensor:
         """The observation, seen from the expected one; 0 where it is missing."""
-        observations, observed = inputs.observations, inputs.observed
+        observations, observed = present(inputs.observations), inputs.observed
         if observed is not None:
             observations = torch.where(observed, observations, expected.point)
         difference = expected.log(observations if expected.basis is None else expected.manifold.project(observations))
-        return difference if observed is None else torch.where(inputs.observed_tangent, difference, 0.0)
+        return difference if observed is None else torch.where(present(inputs.observed_tangent), difference, 0.0)
 
-    def finish(self, outputs: Outputs, inputs: Any) -> Any:
+    def finish(self, outputs: Outputs, inputs: Inputs[Tensor]) -> Results:
         results, evidence, notes = outputs
         if excesses := strain(notes, None if evidence is None else evidence.factor):
             results = results._replace(strained=alarm(excesses, inputs.active))
@@ -233,7 +231,7 @@ class GaussianStep(Recurrence):
         if counted is not None:
             weights, count = torch.where(counted, weights, 0.0), counted.to(self.dtype).sum(-1)
         if evidence.factor is None:
-            log_likelihood: Any = count * (-0.5 * math.log(2 * math.pi))
+            log_likelihood = torch.zeros_like(innovation[..., 0]) + count * (-0.5 * math.log(2 * math.pi))
         elif freedom := self.plan.degrees_of_freedom:
             log_likelihood = student_log_density(evidence.factor, innovation, count, freedom)
         else:
@@ -246,8 +244,3 @@ class GaussianStep(Recurrence):
             log_likelihood=log_likelihood if evidence.log_density is None else log_likelihood + evidence.log_density,
             weights=self.model.observations._ambient_weights(weights),
         )
-
-
-def hold_unless(active: Tensor, updated: Any, carry: Any) -> Any:
-    """Keep the belief of a sequence that has ended. `active` is `[batch, 1]`."""
-    return map_tree(lambda new, old: torch.where(active.reshape(-1, *(1,) * (new.ndim - 1)), new, old), updated, carry)

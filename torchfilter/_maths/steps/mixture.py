@@ -1,45 +1,50 @@
 """Interacting multiple models (Blom and Bar-Shalom, 1988): mix the modes' beliefs, step each, and weigh them anew."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Generic
 
 import torch
 from torch import Tensor
+from typing_extensions import NamedTuple
 
 from ..._engine.factors import lower_factor
 from ..._engine.products import dot, matmul, outer, symmetrize
-from ..._engine.recurrence import Description, Recurrence
-from ..._engine.trees import map_tree
+from ..._engine.recurrence import Description, Input, Recurrence
+from ..._engine.trees import map_tree, present
 from ..forms.factored import covariance_of
-from ..linalg import side_by_side
+from ..linalg import exact_share, is_finite, row_norms, side_by_side
 from ..manifolds import Frame, Manifold
-from ..tensors import Carry
-from .gaussian import GaussianStep, hold_unless
+from ..tensors import Carry, Inputs, Leaf, Results
+from .gaps import hold_unless
+from .gaussian import Evidence, GaussianStep
+from .plan import Model, Plan
 
 # The logarithm of a chance of 0. It is finite so that no gradient is NaN.
 NEVER = -1e30
-# The inputs that only the first mode is given, because all have the same.
-COMMON = ("observations", "controls", "context", "active")
+# The inputs that only the first mode is given, where the others have the same.
+_COMMON = ("observations", "controls", "context", "raw_context", "active")
 
 
-class MixtureInputs(NamedTuple):
-    modes: Any
-    log_probabilities: Any
-    log_switching: Any
+class MixtureInputs(NamedTuple, Generic[Leaf]):
+    modes: tuple[Inputs[Leaf], ...]
+    log_probabilities: Leaf
+    log_switching: Leaf
 
 
 class MixtureCarry(NamedTuple):
-    """The modes are the second axis."""
+    """The modes are the second axis, and each has the size of the largest."""
 
-    mean: Any
-    log_probabilities: Any
-    covariance: Any = None
-    factor: Any = None
-    centre: Any = None
+    mean: Tensor
+    log_probabilities: Tensor
+    covariance: Tensor | None = None
+    factor: Tensor | None = None
+    centre: Tensor | None = None
 
     @classmethod
     def of(cls, modes: Sequence[Carry], log_probabilities: Tensor) -> "MixtureCarry":
-        both = map_tree(lambda *each: torch.stack(torch.broadcast_tensors(*each), 1), *modes)
+        size = max([mode.mean.shape[-1] for mode in modes])
+        whole = [resized(mode, size) for mode in modes]
+        both = map_tree(lambda *each: torch.stack(torch.broadcast_tensors(*each), 1), *whole)
         return cls(both.mean, log_probabilities, both.covariance, both.factor, both.centre)
 
     def modes(self) -> list[Carry]:
@@ -47,18 +52,10 @@ class MixtureCarry(NamedTuple):
         return [map_tree(lambda x, mode=mode: x[:, mode], both) for mode in range(self.mean.shape[1])]
 
 
-class MixtureResults(NamedTuple):
-    mean: Any = None
-    covariance: Any = None
-    log_likelihood: Any = None
-    innovation: Any = None
-    weights: Any = None
-    innovation_covariance: Any = None
-    residual: Any = None
-    iterations: Any = None
-    probabilities: Any = None
-    strained: Any = None
-    coarse: Any = None
+def resized(belief: Carry, size: int) -> Carry:
+    """The first entries of a state; or all of them, followed by some that are exactly 0."""
+    change = size - belief.mean.shape[-1]
+    return map_tree(lambda x: torch.nn.functional.pad(x, (0, change) * (x.ndim - 1)), belief) if change else belief
 
 
 def log_chances(chances: Tensor) -> Tensor:
@@ -73,8 +70,7 @@ def merged(manifold: Manifold, modes: Sequence[Carry], log_weights: Tensor) -> C
     for index, mode in enumerate(modes):
         offset, there = offsets[:, index], frame.carried_to(mode.mean)
         if mode.factor is None:
-            assert mode.covariance is not None
-            total = total + weights[:, index, None] * (there.reduce(mode.covariance) + outer(offset, offset))
+            total = total + weights[:, index, None] * (there.reduce(present(mode.covariance)) + outer(offset, offset))
         else:
             root = (0.5 * log_weights[:, index, None, None]).exp()
             columns.append(root * side_by_side(there.reduce_factor(mode.factor), offset.unsqueeze(-1)))
@@ -83,98 +79,124 @@ def merged(manifold: Manifold, modes: Sequence[Carry], log_weights: Tensor) -> C
     return Carry(frame.point, frame.embed(symmetrize(total)))
 
 
-class MixtureStep(Recurrence):
-    """The modes are weighed by the likelihood of `steps`; the one reported has `degrees_of_freedom`."""
+class MixtureStep(Recurrence[MixtureInputs[Tensor], MixtureCarry, Results, Results]):
+    """The modes are weighed by the plan's likelihood; the one that is reported has `degrees_of_freedom`."""
 
-    Carry, Results = MixtureCarry, MixtureResults
+    Carry, Results = MixtureCarry, Results
     totals = GaussianStep.totals
 
     def __init__(
-        self, steps: Sequence[GaussianStep], wanted: tuple[str, ...], degrees_of_freedom: float | None
+        self, models: Sequence[Model], plan: Plan, freedom: float | None, has_one_start: bool, dtype: torch.dtype
     ) -> None:
-        self.steps, self.wanted, self.degrees_of_freedom, self.dtype = steps, wanted, degrees_of_freedom, steps[0].dtype
+        self.plan, self.degrees_of_freedom, self.has_one_start, self.dtype = plan, freedom, has_one_start, dtype
+        wanted = (*[name for name in plan.wanted if name not in ("mean", "covariance")], "mismatch")
+        self.steps = [GaussianStep(model, plan._replace(wanted=wanted), dtype) for model in models]
+        self.states = max([model.states for model in models], key=lambda states: states.size)
 
     def describe(self) -> Description:
         parts = [step.describe() for step in self.steps]
 
-        def probe(examples: MixtureInputs) -> list[Any]:
-            return [part.probe(each) for part, each in zip(parts, _with_common(examples.modes)) if part.probe]
+        def probe(examples: MixtureInputs[Tensor]) -> list[object]:
+            return [part.probe(each) for part, each in zip(parts, _with_repeats(examples.modes)) if part.probe]
 
         return Description(
-            ("mixture", self.wanted, self.degrees_of_freedom, *(part.settings for part in parts)),
+            ("mixture", self.plan, self.degrees_of_freedom, self.has_one_start, *(part.settings for part in parts)),
             [tensor for part in parts for tensor in part.tensors],
             probe if any(part.probe for part in parts) else None,
             any(part.opaque for part in parts),
             next((part.obstacle for part in parts if part.obstacle), None),
         )
 
-    def prepare(self, inputs: MixtureInputs, batch: int) -> tuple[Any, Any]:
-        carries, prepared = zip(
-            *[step.prepare(each, batch) for step, each in zip(self.steps, _with_common(inputs.modes))]
-        )
-        first = MixtureCarry.of(carries, inputs.log_probabilities[:, 0].expand(batch, -1))
-        return first, MixtureInputs(prepared, None, inputs.log_switching)
+    def prepare(self, inputs: MixtureInputs[Tensor], batch: int) -> tuple[MixtureCarry, MixtureInputs[Tensor]]:
+        modes = _with_repeats(inputs.modes)
+        starts, prepared = zip(*[step.prepare(each, batch) for step, each in zip(self.steps, modes)])
+        if self.has_one_start:
+            starts = (max(starts, key=lambda start: start.mean.shape[-1]),) * len(starts)
+        chances = inputs.log_probabilities[:, 0].clamp(min=NEVER).log_softmax(-1)
+        return MixtureCarry.of(starts, chances.expand(batch, -1)), inputs._replace(modes=prepared)
 
-    def step(self, carry: MixtureCarry, inputs: MixtureInputs) -> tuple[Any, Any]:
-        manifold, plan = self.steps[0].model.states, self.steps[0].plan
-        modes, prior = carry.modes(), carry.log_probabilities
+    def step(self, carry: MixtureCarry, inputs: MixtureInputs[Tensor]) -> tuple[MixtureCarry, Results]:
+        plan, modes, prior = self.plan, carry.modes(), carry.log_probabilities
         if plan.predicts:
             joint = prior.unsqueeze(-1) + inputs.log_switching
             prior, origins = joint.logsumexp(-2), joint.log_softmax(-2)
-            modes = [
-                merged(manifold, modes, origins[..., k])._replace(centre=own.centre) for k, own in enumerate(modes)
+            modes = [merged(self.states, modes, origins[..., k])._replace(centre=x.centre) for k, x in enumerate(modes)]
+        moved, outputs = zip(
+            *[
+                step.step(resized(mode, step.model.states.size), given)
+                for step, mode, given in zip(self.steps, modes, inputs.modes)
             ]
-        modes, outputs = zip(*[step.step(*given) for step, *given in zip(self.steps, modes, inputs.modes)])
-        each = [step.finish(*given) for step, *given in zip(self.steps, outputs, inputs.modes)]
-        posterior, results = prior, MixtureResults()
+        )
+
+        def finished(freedom: float | None) -> list[Results]:
+            steps = [GaussianStep(x.model, x.plan._replace(degrees_of_freedom=freedom), x.dtype) for x in self.steps]
+            return [step.finish(*given) for step, *given in zip(steps, outputs, inputs.modes)]
+
+        each, posterior, results = finished(plan.degrees_of_freedom), prior, Results()
         if plan.corrects:
-            posterior = (prior + _across(each, "log_likelihood")).log_softmax(-1)
-            if self.degrees_of_freedom != plan.degrees_of_freedom:
-                reported = [
-                    GaussianStep(s.model, s.plan._replace(degrees_of_freedom=self.degrees_of_freedom), s.dtype)
-                    for s in self.steps
-                ]
-                each = [step.finish(*given) for step, *given in zip(reported, outputs, inputs.modes)]
-            results = _mixed_results(each, prior, posterior)
-        updated = MixtureCarry.of(modes, posterior.clamp(min=NEVER))
+            possible = prior + self._ruled_out([x.evidence for x in outputs], prior, inputs.modes[0])
+            posterior = (possible + _across(each, "log_likelihood")).log_softmax(-1)
+            each = each if self.degrees_of_freedom == plan.degrees_of_freedom else finished(self.degrees_of_freedom)
+            total = (possible + _across(each, "log_likelihood")).logsumexp(-1) - prior.logsumexp(-1)
+            results = _mixed_results(each, prior, posterior)._replace(log_likelihood=total)
+        elif "expected" in plan.wanted:
+            ahead = [Carry(present(x.expected), x.innovation_covariance) for x in each]
+            seen = merged(self.steps[0].model.observations, ahead, prior)
+            results = Results(expected=seen.mean, innovation_covariance=seen.covariance)
+        updated = MixtureCarry.of(moved, posterior.clamp(min=NEVER))
         if (active := inputs.modes[0].active) is not None:
             updated = hold_unless(active, updated, carry)
-        alarms = {
-            name: sum(raised)
-            for name in self.totals
-            if (raised := [x for one in each if (x := getattr(one, name)) is not None])
-        }
-        if "mean" in self.wanted:
-            whole = merged(manifold, updated.modes(), updated.log_probabilities)
-            results = results._replace(
-                mean=whole.mean, covariance=covariance_of(whole) if "covariance" in self.wanted else None
-            )
-        return updated, results._replace(probabilities=updated.log_probabilities.exp(), **alarms)
+        for name in self.totals:
+            if alarms := [alarm for x in each if (alarm := getattr(x, name)) is not None]:
+                results = results._replace(**{name: sum(alarms)})
+        if "mean" in plan.wanted:
+            whole = merged(self.states, updated.modes(), updated.log_probabilities)
+            spread = covariance_of(whole) if "covariance" in plan.wanted else None
+            results = results._replace(mean=whole.mean, covariance=spread)
+        return updated, results._replace(probabilities=updated.log_probabilities.exp())
+
+    def _ruled_out(self, evidence: Sequence[Evidence], prior: Tensor, inputs: Inputs[Tensor]) -> Tensor | float:
+        """A mode may foretell a reading exactly. It is then impossible if wrong, and if right it beats any density."""
+        if not self.plan.square_root:
+            return 0.0
+        exact = torch.stack(torch.broadcast_tensors(*[~present(x.counted) for x in evidence]), -1)
+        spreads = torch.stack(torch.broadcast_tensors(*[row_norms(present(x.factor)) for x in evidence]), -1)
+        size: Tensor | float = 1.0
+        if self.steps[0].model.observations._flat:
+            size = torch.where(is_finite(readings := present(inputs.observations)), readings.abs(), 0.0).unsqueeze(-1)
+        rounding = exact_share(self.dtype) * (size + torch.where(exact, 0.0, spreads).amax(-1, keepdim=True))
+        wrong = (torch.stack([present(x.mismatch) for x in evidence], -1).abs() > rounding).any(-2)
+        rank = torch.where(prior < NEVER / 2, -2.0, torch.where(wrong, -1.0, exact.to(self.dtype).sum(-2)))
+        return torch.where(rank < rank.amax(-1, keepdim=True), NEVER, torch.zeros_like(prior))
 
 
-def _with_common(modes: Sequence[Any]) -> list[Any]:
-    return [mode._replace(**{name: getattr(modes[0], name) for name in COMMON}) for mode in modes]
+def without_repeats(modes: Sequence[Inputs[Input]]) -> tuple[Inputs[Input], ...]:
+    first, *others = modes
+    repeats = [[name for name in _COMMON if getattr(mode, name) is getattr(first, name)] for mode in others]
+    return first, *[mode._replace(**dict.fromkeys(names)) for mode, names in zip(others, repeats)]
 
 
-def _across(results: Sequence[Any], name: str) -> Any:
+def _with_repeats(modes: Sequence[Inputs[Tensor]]) -> list[Inputs[Tensor]]:
+    return [mode._replace(**{x: getattr(modes[0], x) for x in _COMMON if getattr(mode, x) is None}) for mode in modes]
+
+
+def _across(results: Sequence[Results], name: str) -> Tensor:
     """One result of every mode, along a last axis."""
-    values = [getattr(each, name) for each in results]
-    return None if values[0] is None else torch.stack(torch.broadcast_tensors(*values), -1)
+    return torch.stack(torch.broadcast_tensors(*[getattr(each, name) for each in results]), -1)
 
 
-def _mixed_results(each: Sequence[Any], prior: Tensor, posterior: Tensor) -> MixtureResults:
+def _mixed_results(each: Sequence[Results], prior: Tensor, posterior: Tensor) -> Results:
     """What precedes the reading is averaged with the modes' chances before it, and the rest with those after."""
-    before, after = prior.exp().unsqueeze(-2), posterior.exp().unsqueeze(-2)
-    innovations, spreads = _across(each, "innovation"), _across(each, "innovation_covariance")
-    innovation, residuals, iterations = dot(innovations, before), _across(each, "residual"), _across(each, "iterations")
-    if spreads is not None:
-        offsets = innovations - innovation
-        spreads = symmetrize(matmul(offsets * before, offsets.mT, (spreads * before.unsqueeze(-2)).sum(-1)))
-    return MixtureResults(
-        log_likelihood=(prior + _across(each, "log_likelihood")).logsumexp(-1) - prior.logsumexp(-1),
+    before, after, first = prior.exp().unsqueeze(-2), posterior.exp().unsqueeze(-2), each[0]
+    innovations, spread = _across(each, "innovation"), None
+    innovation = dot(innovations, before)
+    if first.innovation_covariance is not None:
+        offsets, own = innovations - innovation, (_across(each, "innovation_covariance") * before.unsqueeze(-2)).sum(-1)
+        spread = symmetrize(matmul(offsets * before, offsets.mT, own))
+    return Results(
         innovation=innovation[..., 0],
         weights=(_across(each, "weights") * after).sum(-1),
-        innovation_covariance=spreads,
-        residual=None if residuals is None else (residuals * after).sum(-1),
-        iterations=None if iterations is None else iterations.amax(-1),
+        innovation_covariance=spread,
+        residual=None if first.residual is None else (_across(each, "residual") * after).sum(-1),
+        iterations=None if first.iterations is None else _across(each, "iterations").amax(-1),
     )

@@ -1,14 +1,15 @@
 """The linear Gaussian filter and smoother as associative operations (Särkkä and García-Fernández, 2021)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._engine.products import identity, matmul, matvec, solve_lower, symmetrize
-from ..._engine.trees import map_tree
+from ..._engine.trees import map_tree, present
 from ..linalg import restrict, sandwich
 from ..rules.measurement import Measurement
+from ..tensors import Inputs, Results
 from .plan import Model
 
 
@@ -19,8 +20,8 @@ class Stretch(NamedTuple):
     gain: Tensor
     offset: Tensor
     covariance: Tensor
-    score: Any = None
-    information: Any = None
+    score: Tensor | None = None
+    information: Tensor | None = None
 
     @classmethod
     def certain(cls, mean: Tensor, covariance: Tensor, has_likelihood: bool) -> "Stretch":
@@ -34,45 +35,47 @@ class Stretch(NamedTuple):
         return map_tree(lambda x: torch.where(mask, x, unit if x is self.gain else 0.0), self)
 
 
-def one_step(model: Model, inputs: Any, count: int) -> Stretch:
+def one_step(model: Model, inputs: Inputs[Tensor], count: int) -> Stretch:
     """Each of `count` steps, whose inputs are given as a batch: the update of a state that was known exactly."""
-    transition, observed, noise = inputs.transition, inputs.observed, inputs.process_noise
+    transition, observed, noise = present(inputs.transition), inputs.observed, present(inputs.process_noise)
     if inputs.control_noise is not None:
-        by_controls = matmul(inputs.control, inputs.control_noise)
+        by_controls = matmul(present(inputs.control), inputs.control_noise)
         noise = matmul(by_controls, by_controls.mT, noise)
     drift = model.transition.evaluate(transition.new_zeros(count, transition.shape[-1]), inputs)
-    innovation = inputs.observations - model.observation.evaluate(drift, inputs)
-    matrix, errors = inputs.observation, inputs.observation_noise
+    innovation = present(inputs.observations) - model.observation.evaluate(drift, inputs)
+    matrix, errors = present(inputs.observation), present(inputs.observation_noise)
     if observed is not None:
         matrix, errors = torch.where(observed.unsqueeze(-1), matrix, 0.0), restrict(errors, observed)
         innovation = torch.where(observed, innovation, 0.0)
     measurement = Measurement(noise, matrix, innovation, errors)
     gain, seen = measurement.kalman_gain(), matmul(matrix, transition)
-    shift, covariance, *_ = measurement.correction(gain)
+    correction = measurement.correction(gain)
     whitened, surprise = (solve_lower(measurement.innovation_factor, x) for x in (seen, innovation.unsqueeze(-1)))
-    offset = (drift + shift).unsqueeze(-1)
+    offset = (drift + correction.shift).unsqueeze(-1)
     return Stretch(
         matmul(gain, seen, transition, -1.0),
         offset,
-        covariance,
+        correction.covariance,
         matmul(whitened.mT, surprise),
         matmul(whitened.mT, whitened),
     )
 
 
-def one_step_back(links: Any) -> Stretch:
-    return Stretch(links.gain, (links.previous - matvec(links.gain, links.predicted)).unsqueeze(-1), links.conditional)
+def one_step_back(links: Results) -> Stretch:
+    gain = present(links.gain)
+    offset = present(links.previous) - matvec(gain, present(links.predicted))
+    return Stretch(gain, offset.unsqueeze(-1), present(links.conditional))
 
 
 def joined(first: Stretch, second: Stretch) -> Stretch:
-    gain, offset, covariance = first[:3]
+    gain, offset, covariance = first.gain, first.offset, first.covariance
     score = information = None
-    if first.information is not None:
+    if first.information is not None and second.information is not None:
         size = gain.shape[-1]
         system = identity(size, gain) + covariance @ second.information
-        known = torch.cat([gain, offset + covariance @ second.score, covariance], -1)
+        known = torch.cat([gain, offset + covariance @ present(second.score), covariance], -1)
         gain, offset, covariance = torch.linalg.solve_ex(system, known)[0].split([size, 1, size], -1)
-        score = gain.mT @ (second.score - second.information @ first.offset) + first.score
+        score = gain.mT @ (present(second.score) - second.information @ first.offset) + present(first.score)
         information = symmetrize(gain.mT @ second.information @ first.gain + first.information)
     covariance = symmetrize(sandwich(second.gain, covariance, second.covariance))
     return Stretch(second.gain @ gain, second.gain @ offset + second.offset, covariance, score, information)

@@ -1,38 +1,60 @@
 """One step of the bootstrap particle filter. Particles are `[batch, count, n]`, and their weights are logarithms."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Generic
 
 import torch
 from torch import Tensor
+from typing_extensions import NamedTuple
 
 from ..._engine.factors import cholesky
 from ..._engine.products import identity, matmul, solve_lower
 from ..._engine.recurrence import Description, Recurrence
 from ..._engine.tracing import can_inspect
-from ..linalg import half_log_determinant, restrict, saturate, squared_distance, student_tails, zero_unless
+from ..._engine.trees import present
+from ..linalg import half_log_determinant, is_finite, restrict, saturate, squared_distance, student_tails, zero_unless
+from ..linearizations.functions import Function, UsersFunction
 from ..linearizations.maps import FunctionMap
 from ..manifolds import Frame, Manifold
-from ..tensors import Results as StepResults
-from .gaussian import GaussianStep, hold_unless
+from ..tensors import Inputs, Leaf, Results
+from .gaps import gaps_are_harmless, hold_unless, with_stand_ins
+from .gaussian import GaussianStep
 
-# A reading this many standard deviations of the whole prediction away, beyond the usual, is explained by no particle.
+# A reading this many standard deviations away, beyond the usual, is not explained.
 _FARTHEST = 10.0
+# So many unexplained readings in a row are outliers. With more, it is the particles that have lost the track.
+_MOST_MISSES = 3
+_MOST_DOUBLINGS = 40
 
 
-class CloudInputs(NamedTuple):
-    model: Any
-    particles: Any = None
-    log_weights: Any = None
+class CloudInputs(NamedTuple, Generic[Leaf]):
+    model: Inputs[Leaf]
+    particles: Leaf | None = None
+    log_weights: Leaf | None = None
+    misses: Leaf | None = None
+    # The step adds the observations with stand-ins for their gaps, for a user's likelihood.
+    readings: Leaf | None = None
 
 
 class Cloud(NamedTuple):
-    particles: Any
-    log_weights: Any
+    particles: Tensor
+    log_weights: Tensor
+    # For each entry of an observation, how many of its last readings were not explained.
+    misses: Tensor | None = None
 
 
-def moments(manifold: Manifold, points: Tensor, weights: Tensor, wants_covariance: bool = True) -> tuple[Frame, Any]:
+class Weighing(NamedTuple):
+    # Of the reading, for each particle; which entries count in that; and whether any particle explains them.
+    log_densities: Tensor
+    counted: Tensor
+    explained: Tensor
+    results: Results
+
+
+def moments(
+    manifold: Manifold, points: Tensor, weights: Tensor, wants_covariance: bool = True
+) -> tuple[Frame, Tensor | None]:
     """The weighted mean, and the covariance in its frame. `weights` is `[batch, count]`, and sums to one."""
     if manifold._flat and manifold._squared_reach(points[:1, :1]) is None:
         # Torch vectorises only along the last axis, so the long one goes there.
@@ -57,33 +79,42 @@ def systematic_ancestors(weights: Tensor, offsets: Tensor) -> Tensor:
     return passed[:, :-1].cumsum(-1)
 
 
-class ParticleStep(Recurrence):
+class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
     """It takes its model, its plan and the preparing of its inputs from the Gaussian filters' `step`."""
 
-    Carry, Results = Cloud, StepResults
+    Carry, Results = Cloud, Results
 
     def __init__(
         self,
         step: GaussianStep,
         count: int,
         threshold: float,
-        log_likelihood: Callable[..., Tensor] | None,
+        sensor: Function | None,
         generator: torch.Generator | None,
     ) -> None:
         self.gaussian, self.model, self.plan, self.dtype = step, step.model, step.plan, step.dtype
-        self.count, self.threshold, self.log_likelihood, self.generator = count, threshold, log_likelihood, generator
+        self.count, self.threshold, self.generator = count, threshold, generator
+        shapes = [(), (step.model.observations.size,)]
+        self.log_likelihood = None if sensor is None else UsersFunction("log_likelihood", sensor, shapes)
 
     def describe(self) -> Description:
         return Description(None, [], obstacle="a particle filter draws random numbers")
 
-    def prepare(self, inputs: CloudInputs, batch: int) -> tuple[Any, Any]:
-        start, prepared = self.gaussian.prepare(inputs.model, batch)
-        if inputs.particles is not None:
-            return Cloud(
-                inputs.particles[:, 0].expand(batch, -1, -1), inputs.log_weights[:, 0].expand(batch, -1)
-            ), prepared
-        particles = self._scattered(self.model.states, start.mean.unsqueeze(1).expand(-1, self.count, -1), start.factor)
-        return Cloud(particles, torch.full_like(particles[..., 0], -math.log(self.count))), prepared
+    def prepare(self, inputs: CloudInputs[Tensor], batch: int) -> tuple[Cloud, CloudInputs[Tensor]]:
+        start, given = self.gaussian.prepare(inputs.model, batch)
+        if inputs.particles is None:
+            centres = start.mean.unsqueeze(1).expand(-1, self.count, -1)
+            particles = self._scattered(self.model.states, centres, present(start.factor))
+            log_weights = torch.full_like(particles[..., 0], -math.log(self.count))
+        else:
+            particles, log_weights = inputs.particles[:, 0].expand(batch, -1, -1), present(inputs.log_weights)[:, 0]
+            log_weights = (log_weights - log_weights.detach().logsumexp(-1, keepdim=True)).expand(batch, -1)
+        if (readings := given.observations) is None:
+            return Cloud(particles, log_weights), CloudInputs(given)
+        misses = torch.zeros_like(readings[:, 0]) if inputs.misses is None else inputs.misses[:, 0].expand(batch, -1)
+        if self.log_likelihood and given.observed is not None:
+            readings = with_stand_ins(readings, given.observed, last_resort=math.nan)
+        return Cloud(particles, log_weights, misses), CloudInputs(given, readings=readings)
 
     def _draws(self, like: Tensor, factor: Tensor) -> Tensor:
         shape = (*like.shape[:2], factor.shape[-1])
@@ -97,21 +128,24 @@ class ParticleStep(Recurrence):
         coordinates = noise if noise.shape[-1] != manifold.size else (basis * noise.unsqueeze(-1)).sum(-2)
         return manifold.project(manifold.exp(points, (basis * coordinates.unsqueeze(-2)).sum(-1)))
 
-    def step(self, carry: Cloud, inputs: Any) -> tuple[Any, Any]:
-        cloud, results = self._predict(self._resample(carry), inputs) if self.plan.predicts else carry, StepResults()
+    def step(self, carry: Cloud, inputs: CloudInputs[Tensor]) -> tuple[Cloud, Results]:
+        given, wanted, results = inputs.model, self.plan.wanted, Results()
+        cloud = self._predict(self._resample(carry), given) if self.plan.predicts else carry
         if self.plan.corrects:
-            cloud, results = self._correct(cloud, inputs)
-        if inputs.active is not None:
-            cloud = hold_unless(inputs.active, cloud, carry)
-        if "mean" in self.plan.wanted:
-            frame, spread = moments(
-                self.model.states, cloud.particles, cloud.log_weights.softmax(-1), "covariance" in self.plan.wanted
-            )
-            results = results._replace(mean=frame.point, covariance=None if spread is None else frame.embed(spread))
+            cloud, results = self._correct(cloud, given, present(inputs.readings))
+        elif "expected" in wanted:
+            _, expected, spread = self._observe(cloud, given)
+            results = Results(expected=expected.point, innovation_covariance=expected.embed(spread))
+        if given.active is not None:
+            cloud = hold_unless(given.active, cloud, carry)
+        if "mean" in wanted:
+            weights = cloud.log_weights.softmax(-1)
+            frame, scatter = moments(self.model.states, cloud.particles, weights, "covariance" in wanted)
+            results = results._replace(mean=frame.point, covariance=None if scatter is None else frame.embed(scatter))
         return cloud, results
 
     def _resample(self, cloud: Cloud) -> Cloud:
-        particles, log_weights = cloud
+        particles, log_weights = cloud.particles, cloud.log_weights
         weights, count = log_weights.detach().exp(), log_weights.shape[-1]
         offsets = torch.rand(len(weights), 1, generator=self.generator, dtype=weights.dtype, device=weights.device)
         due = weights.square().sum(-1, keepdim=True) * (self.threshold * count) > 1
@@ -124,113 +158,127 @@ class ParticleStep(Recurrence):
         log_weights = torch.where(due, chosen - chosen.detach() - math.log(count), log_weights)
         # They are gathered in the order in which the transition takes them, which saves a copy.
         gathered = particles.flatten(0, 1).index_select(0, rows.T.flatten()).view(count, len(weights), -1)
-        return Cloud(gathered.transpose(0, 1), log_weights)
+        return cloud._replace(particles=gathered.transpose(0, 1), log_weights=log_weights)
 
-    def _through(self, function: Any, particles: Tensor, extra: Tensor | None) -> Tensor:
-        """With the batch next to last, as for sigma points, where anything could depend on the sequence."""
-        states = particles.transpose(0, 1)
-        extra = None if extra is None else extra.expand(*states.shape[:-1], *extra.shape[1:])
-        return function(states, extra).transpose(0, 1)
-
-    def _predict(self, cloud: Cloud, inputs: Any) -> Cloud:
-        transition, states, controls = self.model.transition, self.model.states, inputs.controls
+    def _predict(self, cloud: Cloud, inputs: Inputs[Tensor]) -> Cloud:
+        transition, states, particles = self.model.transition, self.model.states, cloud.particles.transpose(0, 1)
         assert isinstance(transition, FunctionMap)
-        if inputs.control_noise is None:
-            moved = self._through(transition._value, cloud.particles, controls)
-        else:
-            noisy = controls.unsqueeze(1) + self._draws(cloud.particles, inputs.control_noise)
-            moved = transition._value(cloud.particles.transpose(0, 1), noisy.transpose(0, 1)).transpose(0, 1)
-        return cloud._replace(
-            particles=self._scattered(states, states.project(moved.contiguous()), inputs.process_noise)
-        )
+        controls = transition.second_argument(particles, inputs)
+        if inputs.control_noise is not None:
+            controls = present(controls) + self._draws(cloud.particles, inputs.control_noise).transpose(0, 1)
+        moved = states.project(transition.function(particles, controls).transpose(0, 1).contiguous())
+        return cloud._replace(particles=self._scattered(states, moved, present(inputs.process_noise)))
 
-    def _correct(self, cloud: Cloud, inputs: Any) -> tuple[Cloud, StepResults]:
-        observed = (
-            torch.ones_like(inputs.observations, dtype=torch.bool) if inputs.observed is None else inputs.observed
-        )
+    def _correct(self, cloud: Cloud, inputs: Inputs[Tensor], readings: Tensor) -> tuple[Cloud, Results]:
+        observed = torch.ones_like(readings, dtype=torch.bool) if inputs.observed is None else inputs.observed
+        misses = present(cloud.misses)
+        trial = self._widened(cloud, (misses * observed).amax(-1, keepdim=True) - (_MOST_MISSES - 1))
         weigh = self._by_noise if self.log_likelihood is None else self._by_function
-        densities, used, results = weigh(cloud, inputs, observed)
-        joint = cloud.log_weights + densities
-        total, explained = joint.logsumexp(-1, keepdim=True), used.any(-1, keepdim=True)
-        log_weights = torch.where(explained, joint - total, cloud.log_weights)
+        densities, counted, explained, results = weigh(trial, inputs, readings, observed)
+        joint, is_used = cloud.log_weights + densities, explained & counted.any(-1, keepdim=True)
+        total = joint.logsumexp(-1, keepdim=True)
+        cloud = Cloud(
+            cloud.particles if trial is cloud else torch.where(is_used[..., None], trial.particles, cloud.particles),
+            torch.where(is_used, joint - total, cloud.log_weights),
+            torch.where(counted, torch.where(explained, 0.0, misses + 1), misses),
+        )
         reported = total[:, 0] if results.log_likelihood is None else results.log_likelihood
-        results = results._replace(
+        residual = None
+        if "residual" in self.plan.wanted:
+            residual = results.innovation if self.log_likelihood else self._residual(cloud, inputs)
+        return cloud, results._replace(
             log_likelihood=torch.where(observed.any(-1), reported, 0.0),
-            weights=used.to(self.dtype),
+            weights=(counted & explained).to(self.dtype),
+            residual=residual,
             iterations=observed.any(-1).to(self.dtype) if "iterations" in self.plan.wanted else None,
         )
-        cloud = cloud._replace(log_weights=log_weights)
-        if "residual" in self.plan.wanted:
-            results = results._replace(
-                residual=results.innovation if self.log_likelihood else self._residual(cloud, inputs)
-            )
-        return cloud, results
 
-    def _residual(self, cloud: Cloud, inputs: Any) -> Tensor:
-        space, mean = (
+    def _widened(self, cloud: Cloud, doublings: Tensor) -> Cloud:
+        """Each particle's distance from the mean, doubled up to so many times: some stay near, and some search far."""
+        if can_inspect(doublings) and not (doublings > 0).any():
+            return cloud
+        states, particles = self.model.states, cloud.particles
+        centre = moments(states, particles, cloud.log_weights.exp(), False)[0].point.unsqueeze(-2)
+        shares = torch.linspace(0, 1, particles.shape[1], dtype=self.dtype, device=particles.device)
+        factors = (doublings.clamp(0, _MOST_DOUBLINGS) * shares).exp2().unsqueeze(-1)
+        widened = states.project(states.exp(centre, factors * states.log(centre, particles)))
+        return cloud._replace(particles=torch.where(doublings[..., None] > 0, widened, particles))
+
+    def _residual(self, cloud: Cloud, inputs: Inputs[Tensor]) -> Tensor:
+        space, (frame, _) = (
             self.model.observations,
-            moments(self.model.states, cloud.particles, cloud.log_weights.exp(), False)[0].point,
+            moments(self.model.states, cloud.particles, cloud.log_weights.exp(), False),
         )
-        fitted = Frame(space, space.project(self.model.observation.evaluate(mean, inputs)))
-        return fitted.vector(self.gaussian._difference(fitted, inputs))
+        fitted = Frame(space, space.project(self.model.observation.evaluate(frame.point, inputs)))
+        return fitted.vector(self.gaussian.difference(fitted, inputs))
 
-    def _by_function(self, cloud: Cloud, inputs: Any, observed: Tensor) -> tuple[Tensor, Tensor, StepResults]:
-        function, readings = self.log_likelihood, torch.where(observed, inputs.observations, 1.0)
-        assert function is not None
-
-        def call(states: Tensor, context: Tensor | None) -> Tensor:
-            arguments = [states, readings.expand(*states.shape[:-1], -1), *([] if context is None else [context])]
-            values = function(*arguments)
-            if values.shape not in (states.shape[:-1], arguments[1].shape):
-                shapes = f"{list(states.shape[:-1])} or {list(arguments[1].shape)}"
-                raise ValueError(f"log_likelihood must return {shapes}, got {list(values.shape)}")
-            return values
-
-        values, floor = self._through(call, cloud.particles, inputs.context), -math.sqrt(torch.finfo(self.dtype).max)
-        if values.ndim == 2:
-            observed, values = observed.all(-1, keepdim=True).expand_as(observed), values.unsqueeze(-1)
-        densities = torch.where(observed[:, None, : values.shape[-1]], values.clamp(min=floor), 0.0).sum(-1)
-        explained = ~((cloud.log_weights + densities).amax(-1, keepdim=True) <= floor)
-        zeros = torch.zeros_like(readings)
+    def _by_function(self, cloud: Cloud, inputs: Inputs[Tensor], readings: Tensor, observed: Tensor) -> Weighing:
+        """`readings` is NaN only in an entry that the call never observes."""
+        function, states, zeros = (
+            present(self.log_likelihood),
+            cloud.particles.transpose(0, 1),
+            torch.zeros_like(readings),
+        )
         spread = torch.diag_embed(zeros) if "innovation_covariance" in self.plan.wanted else None
-        return densities, observed & explained, StepResults(innovation=zeros, innovation_covariance=spread)
+        results = Results(innovation=zeros, innovation_covariance=spread)
 
-    def _by_noise(self, cloud: Cloud, inputs: Any, observed: Tensor) -> tuple[Tensor, Tensor, StepResults]:
-        space, observation, kept = self.model.observations, self.model.observation, inputs.observed_tangent
-        assert isinstance(observation, FunctionMap)
-        images = space.project(self._through(observation._value, cloud.particles, inputs.context).contiguous())
-        expected, spread = moments(space, images, cloud.log_weights.exp())
-        spread = spread + expected.reduce(inputs.observation_noise)
-        innovation = self.gaussian._difference(expected, inputs)
+        def terms(states: Tensor, stand_in: float, context: Tensor | None) -> Tensor:
+            given = torch.where(is_finite(readings), readings, stand_in), context
+            values = function(states, *[x if x is None else x.expand(*states.shape[:-1], *x.shape[1:]) for x in given])
+            return values.unsqueeze(-1) if values.ndim < states.ndim else values
 
-        reading = Frame(
-            space, space.project(torch.where(observed, saturate(inputs.observations, 1 / 4), expected.point))
+        if can_inspect(observed) and not observed.any():
+            return Weighing(torch.zeros_like(cloud.log_weights), observed, observed[:, :1], results)
+        # A count may be 1, and a share may not.
+        values, stand_in = terms(states, 1.0, inputs.context), 1.0
+        if can_inspect(readings) and not is_finite(readings).all() and not is_finite(values).all():
+            values = terms(states, stand_in := 0.5, inputs.context)
+        if values.shape[-1] != observed.shape[-1]:
+            observed = observed.all(-1, keepdim=True).expand_as(observed)
+        floor = -math.sqrt(torch.finfo(self.dtype).max)
+        densities = torch.where(observed[:, : values.shape[-1]], values.clamp(min=floor), 0.0).sum(-1).T
+        if inputs.raw_context is not None:
+            inputs = inputs._replace(observed=observed)
+            is_harmless = gaps_are_harmless(lambda given: terms(states[0], stand_in, given.context), inputs)
+            densities = torch.where(is_harmless, densities, math.nan)
+        return Weighing(
+            densities, observed, ~((cloud.log_weights + densities).amax(-1, keepdim=True) <= floor), results
         )
-        errors, noise = reading.row_logs(images), reading.reduce(inputs.observation_noise)
-        count: Any = space.dimension
+
+    def _observe(self, cloud: Cloud, inputs: Inputs[Tensor]) -> tuple[Tensor, Frame, Tensor]:
+        """Each particle's observation, their mean, and their covariance with the noise, in the mean's frame."""
+        space, states = self.model.observations, cloud.particles.transpose(0, 1)
+        images = space.project(self.model.observation.evaluate(states, inputs).transpose(0, 1).contiguous())
+        expected, spread = moments(space, images, cloud.log_weights.exp())
+        return images, expected, present(spread) + expected.reduce(present(inputs.observation_noise))
+
+    def _by_noise(self, cloud: Cloud, inputs: Inputs[Tensor], readings: Tensor, observed: Tensor) -> Weighing:
+        space, kept = self.model.observations, inputs.observed_tangent
+        images, expected, spread = self._observe(cloud, inputs)
+        innovation = self.gaussian.difference(expected, inputs)
+        reading = Frame(space, space.project(torch.where(observed, saturate(readings, 1 / 4), expected.point)))
+        errors, noise = reading.row_logs(images), reading.reduce(present(inputs.observation_noise))
+        count: Tensor | int = space.dimension
         if kept is not None:
-            errors, noise, count = (
-                torch.where(kept.unsqueeze(1), errors, 0.0),
-                restrict(noise, kept),
-                kept.sum(-1, keepdim=True).to(self.dtype),
-            )
+            errors, noise = torch.where(kept.unsqueeze(1), errors, 0.0), restrict(noise, kept)
+            count = kept.sum(-1, keepdim=True).to(self.dtype)
         factor = cholesky(noise)
         whitened = saturate(matmul(solve_lower(factor, identity(space.dimension, factor)), errors.mT), 1 / 4)
-        scale = half_log_determinant(factor).unsqueeze(-1)
-        densities = -0.5 * whitened.square().sum(-2) - (scale + count * (0.5 * math.log(2 * math.pi)))
-        reported = None
+        scale, closeness = half_log_determinant(factor).unsqueeze(-1), -0.5 * whitened.square().sum(-2)
+        densities, reported = closeness - (scale + count * (0.5 * math.log(2 * math.pi))), None
         if freedom := self.plan.degrees_of_freedom:
             reported = (cloud.log_weights + student_tails(whitened.mT, count, freedom) - scale).logsumexp(-1)
 
-        distance = squared_distance(
-            cholesky((spread if kept is None else restrict(spread, kept)).detach()), innovation.detach()
-        )
-        explained = ~(distance.unsqueeze(-1).sqrt() > _FARTHEST + math.sqrt(space.dimension))
+        # The reading may be near the prediction as a whole, or near a few particles that lie apart from the rest.
+        limit, whole = (_FARTHEST + math.sqrt(space.dimension)) ** 2, spread if kept is None else restrict(spread, kept)
+        is_far = squared_distance(cholesky(whole.detach()), innovation.detach()).unsqueeze(-1) > limit
+        if not can_inspect(is_far) or is_far.any():
+            is_far = is_far & (-2 * (cloud.log_weights + closeness).logsumexp(-1, keepdim=True) > limit)
+        if inputs.raw_context is not None:
+            is_harmless = gaps_are_harmless(partial(self.model.observation.evaluate, cloud.particles[:, 0]), inputs)
+            densities, is_far = torch.where(is_harmless, densities, math.nan), is_far & is_harmless
         shown = None
         if "innovation_covariance" in self.plan.wanted:
             shown = expected.embed(spread if kept is None else zero_unless(spread, kept))
-        return (
-            densities,
-            observed & explained,
-            StepResults(None, None, reported, expected.vector(innovation), None, shown),
-        )
+        results = Results(log_likelihood=reported, innovation=expected.vector(innovation), innovation_covariance=shown)
+        return Weighing(densities, observed, ~is_far, results)

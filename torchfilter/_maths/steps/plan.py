@@ -26,11 +26,10 @@ class Plan(NamedTuple):
 
     predicts: bool = True
     corrects: bool = True
-    # Names of optional results, and "smoother", "centre" or "expected".
+    # Names of optional results, and "smoother", "centre", "expected" or "mismatch".
     wanted: tuple[str, ...] = ()
     # Known to hold no gaps, which spares the masks.
     complete_observations: bool = True
-    complete_context: bool = True
     degrees_of_freedom: float | None = None
     square_root: bool = False
     # The initial covariance has infinite variances.

@@ -16,7 +16,7 @@ from ..linalg import exact_share, row_norms, sandwich, side_by_side
 from ..manifolds import Frame, Manifold
 from ..tensors import Carry, Results
 from .description import manifold_settings
-from .gaussian import hold_unless
+from .gaps import hold_unless
 
 
 class Links(NamedTuple):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._models.motion import integrated_noise, integrator
+from ..._maths.motion import integrated_noise, integrator
 from .model import TREND, Numbers, count_cycles, is_paced, names, trend_order
 
 PACES = 6

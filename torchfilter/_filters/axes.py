@@ -1,8 +1,8 @@
-"""Checking the shapes of a call's arguments, and turning them into the inputs of a recurrence."""
+"""The axes of a call, by which each of its tensors is checked and becomes an input of a recurrence."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,9 +11,8 @@ from .._arrays import as_tensor, is_pandas
 from .._engine.recurrence import Input, Layout
 from .._engine.tracing import can_inspect
 from .._engine.trees import map_tree
-from .._maths.linalg import is_finite
-from .._maths.tensors import Inputs
 
+TreeT = TypeVar("TreeT")
 _FULL_PRECISION = (torch.float32, torch.float64)
 
 
@@ -32,21 +31,19 @@ def as_series(name: str, value: Any, has_time: bool) -> Tensor:
     return tensor.unsqueeze(-1) if has_time and tensor.ndim == 1 and is_pandas(value) else tensor
 
 
-class Arguments:
+class Axes:
     """The axes, dtype and device of one call. Several batch axes are joined into one, until `unflatten`."""
 
     def __init__(self, batch_shape: Sequence[int], steps: int | None, name: str, data: Tensor, own: Tensor) -> None:
         """`steps` is `None` where there is no time axis. `own` is a tensor of the filter's."""
         if own.device != data.device:
             raise ValueError(f"{name} is on {data.device}, but the filter is on {own.device}")
-        self.batch_shape, self.dtype, self.device = (
-            tuple(batch_shape),
-            computing_dtype(name, data, own.dtype),
-            data.device,
-        )
-        self.layout = Layout(
-            math.prod(batch_shape), 1 if steps is None else steps, bool(batch_shape), steps is not None
-        )
+        self.batch_shape, self.device = tuple(batch_shape), data.device
+        self.dtype = computing_dtype(name, data, own.dtype)
+        count = math.prod(batch_shape)
+        self.layout = Layout(count, 1 if steps is None else steps, bool(batch_shape), steps is not None)
+        # `[batch, time]`: which steps are no padding.
+        self.active: Tensor | None = None
 
     def held(self, name: str, tensor: Tensor) -> Input:
         """A tensor of the filter's own."""
@@ -82,46 +79,61 @@ class Arguments:
 
     def replacement(self, name: str, value: Any, shape: tuple[int, ...]) -> Input:
         """Matrices or vectors in place of the filter's own. They always have a batch and a time axis."""
-        given, (batch, steps, *_) = self._convert(name, value), self.layout
+        given, batch, steps = self._convert(name, value), self.layout.batch, self.layout.steps
         tensor = self._flatten(given) if given.ndim > len(shape) + 2 else given
         fits = tensor.shape[2:] == shape and tensor.shape[0] in (1, batch) and tensor.shape[1] in (1, steps)
         if not fits or not (len(tensor) == 1 or self._has_axes(given, (steps, *shape))):
             axes = ", ".join(map(str, self.batch_shape or [1]))
             raise _shape_error(name, given, f"[batch ({axes}) or 1, time ({steps}) or 1, {', '.join(map(str, shape))}]")
-        return Input(tensor, shape, tensor.shape[0], tensor.shape[1] == steps)
+        return self.without_padding(Input(tensor, shape, tensor.shape[0], tensor.shape[1] == steps))
 
-    def within(self, lengths: Any, inputs: Inputs) -> Inputs:
-        """Mark the steps within each sequence, and clear the padding, which may hold anything, out of other inputs."""
-        batch, steps, has_batch, _ = self.layout
-        lengths = (
-            as_tensor("lengths", lengths) if hasattr(lengths, "dtype") and lengths.ndim else torch.as_tensor(lengths)
-        )
-        if lengths.numel() and (lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool):
-            raise TypeError(f"lengths must be integers, got {lengths.dtype}")
-        if lengths.shape != (self.batch_shape or (1,)) and (has_batch or lengths.ndim):
-            raise _shape_error("lengths", lengths, str(list(self.batch_shape or [1])))
-        if can_inspect(lengths) and ((lengths < 0) | (lengths > steps)).any():
-            raise ValueError(f"lengths must lie between 0 and the {steps} steps given, got {lengths}")
-        active = torch.arange(steps, device=self.device) < lengths.to(self.device, non_blocking=True).reshape(batch, 1)
+    def set_lengths(self, lengths: Any) -> None:
+        batch, steps = self.layout.batch, self.layout.steps
+        is_array = hasattr(lengths, "dtype") and lengths.ndim
+        counts = as_tensor("lengths", lengths) if is_array else torch.as_tensor(lengths)
+        if counts.numel() and (counts.is_floating_point() or counts.is_complex() or counts.dtype == torch.bool):
+            raise TypeError(f"lengths must be integers, got {counts.dtype}")
+        if counts.shape != (self.batch_shape or (1,)) and (self.layout.has_batch or counts.ndim):
+            raise _shape_error("lengths", counts, str(list(self.batch_shape or [1])))
+        if can_inspect(counts) and ((counts < 0) | (counts > steps)).any():
+            raise ValueError(f"lengths must lie between 0 and the {steps} steps given, got {counts}")
+        self.lengths = counts.to(self.device, non_blocking=True).reshape(batch, 1)
+        self.active = torch.arange(steps, device=self.device) < self.lengths
 
-        def cleared(given: Input) -> Input:
-            if not given.timed or given is inputs.observations or not given.tensor.is_floating_point():
-                return given
-            tensor = given.tensor.reshape(given.batch, steps, *given.shape)
-            used = active if given.batch == batch else active.any(0, keepdim=True)
-            # The first step is known to suit the model's functions, which zeros may not.
-            first = tensor[:, :1].detach()
-            filler = torch.where(is_finite(first), first, 0.0)
-            return given._replace(
-                tensor=torch.where(used.reshape(*used.shape, *(1,) * len(given.shape)), tensor, filler)
-            )
+    def without_padding(self, given: Input) -> Input:
+        """Padding may hold anything. The longest sequence's first step, which suits the model, takes its place."""
+        if self.active is None or not given.timed or not given.tensor.numel():
+            return given
+        tensor, used = self.unfolded(given), self.active
+        if given.batch == self.layout.batch:
+            first = tensor[:, :1].index_select(0, self.lengths.argmax(0))
+        else:
+            first, used = tensor[:, :1], used.any(0, keepdim=True)
+        used = used.reshape(*used.shape, *(1,) * len(given.shape))
+        return given._replace(tensor=torch.where(used, tensor, first.detach().nan_to_num(0, 0, 0)))
 
-        return map_tree(cleared, inputs, leaf=Input)._replace(
-            active=Input(active.to(self.dtype), (1,), batch, timed=True)
-        )
+    def unfolded(self, given: Input) -> Tensor:
+        """`[batch or 1, time or 1, ...]`."""
+        return given.tensor.reshape(given.batch, self.layout.steps if given.timed else 1, *given.shape)
 
-    def unflatten(self, results: Any) -> Any:
+    def first_step(self, given: Input) -> Tensor:
+        """`[batch or 1, ...]`."""
+        return self.unfolded(given)[:, 0]
+
+    def as_floats(self, given: Input) -> Input:
+        return given if given.tensor.dtype == self.dtype else given._replace(tensor=given.tensor.to(self.dtype))
+
+    def unflatten(self, results: TreeT) -> TreeT:
+        """From a run's results to the caller's batch axes."""
         return results if len(self.batch_shape) < 2 else map_tree(lambda x: x.unflatten(0, self.batch_shape), results)
+
+    def with_batch(self, results: TreeT) -> TreeT:
+        """A run's results with one batch axis, even if the caller gave none."""
+        return results if self.layout.has_batch else map_tree(lambda x: x[None], results)
+
+    def from_batch(self, results: TreeT) -> TreeT:
+        """From one batch axis to the caller's."""
+        return self.unflatten(results) if self.layout.has_batch else map_tree(lambda x: x[0], results)
 
     def _has_axes(self, tensor: Tensor, item: Sequence[int]) -> bool:
         return tensor.ndim == len(item) + max(len(self.batch_shape), 1)
@@ -143,17 +155,6 @@ class Arguments:
         if tensor.is_complex():
             raise TypeError(f"{name} must be real, got {tensor.dtype}")
         return tensor if keep_integers and not tensor.is_floating_point() else tensor.to(self.dtype)
-
-
-def observed_call(given: Any, size: int | None, has_time: bool, own: Tensor) -> tuple[Arguments, Input]:
-    """The call that these observations set the axes of. `size` is that of one observation, if it is known."""
-    observations = as_series("observations", given, has_time)
-    shape = observations.shape
-    if len(shape) < has_time + 1 or shape[-1] != (size or shape[-1] or None):
-        axes = f"{'time, ' * has_time}{size or 'm'}"
-        raise ValueError(f"observations must have shape [batch, {axes}] or [{axes}], got {list(shape)}")
-    arguments = Arguments(shape[: -1 - has_time], shape[-2] if has_time else None, "observations", observations, own)
-    return arguments, arguments.series("observations", observations, None)
 
 
 def is_known_finite(tensor: Tensor) -> bool:

@@ -1,0 +1,150 @@
+"""What a filter knows at one time. Each belief is a named tuple, and a pytree of all its tensors."""
+
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from typing_extensions import NamedTuple, Self
+
+from .._engine.torch_internals import map_pytree, register_pytree
+from .._engine.tracing import can_inspect
+
+BeliefT = TypeVar("BeliefT", bound=tuple)
+
+
+def detached(belief: BeliefT) -> BeliefT:
+    """The same belief, cut off from autograd's graph."""
+    return map_pytree(Tensor.detach, belief)
+
+
+def moved(belief: BeliefT, *arguments: Any, **keywords: Any) -> BeliefT:
+    """The same belief on another device or in another dtype, as `Tensor.to` takes them."""
+    return map_pytree(lambda tensor: tensor.to(*arguments, **keywords), belief)
+
+
+def movable(kind: type[BeliefT]) -> type[BeliefT]:
+    """Gives a belief `detach` and `to`, which a named tuple cannot inherit."""
+    for name, method in (("detach", detached), ("to", moved)):
+        setattr(kind, name, method)
+    return kind
+
+
+@movable
+class Gaussian(NamedTuple):
+    """A belief about the state. Like every belief, it has `detach()` and `to(...)`.
+
+    One that a filter returns may also hold a factor of the covariance, and which directions are unknown. Those two
+    methods, pytrees and pickles keep them, but a new `Gaussian(mean, covariance)` does not.
+
+    Attributes:
+        mean: `[n]` or `[batch, n]`.
+        covariance: `[n, n]` or `[batch, n, n]`.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+
+
+@movable
+class Prediction(NamedTuple):
+    """What an unscented filter's `predict` returns, and its `correct` takes.
+
+    Attributes:
+        mean: `[n]` or `[batch, n]`.
+        covariance: `[n, n]` or `[batch, n, n]`.
+        centre: The last mean, moved through the transition. The one-step correntropy rule needs it.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    centre: Tensor
+
+
+@movable
+class Mixture(NamedTuple):
+    """An `IMM`'s belief.
+
+    Attributes:
+        mean: `[batch, n]`, of the whole mixture, like `covariance`.
+        modes: Each mode's own belief.
+        log_probabilities: `[batch, modes]`.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    modes: tuple[Gaussian | Prediction, ...]
+    log_probabilities: Tensor
+
+
+@movable
+class Particles(NamedTuple):
+    """A `ParticleFilter`'s belief.
+
+    Attributes:
+        mean: `[batch, n]`, of the weighted particles, like `covariance`.
+        particles: `[batch, count, n]`.
+        log_weights: `[batch, count]`.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    particles: Tensor
+    log_weights: Tensor
+
+
+class _Extended:
+    """A belief with more tensors than its tuple may have entries. They are leaves of its pytree all the same."""
+
+    _FURTHER: tuple[str, ...]
+
+    def __init_subclass__(cls) -> None:
+        names = (*cast(type[Gaussian], cls)._fields, *cls._FURTHER)
+        register_pytree(cls, names, cls._of)
+
+    @classmethod
+    def _of(cls, **tensors: object) -> Self:
+        belief = cls(**{name: x for name, x in tensors.items() if name not in cls._FURTHER})
+        for name in cls._FURTHER:
+            setattr(belief, name, tensors.get(name))
+        return belief
+
+    def _replace(self, **changes: object) -> Self:
+        """The further tensors stay with another mean, but not with another spread."""
+        further = {name: getattr(self, name) for name in self._FURTHER if changes.keys() <= {"mean", "centre"}}
+        return self._of(**cast(Gaussian, self)._asdict() | further | changes)
+
+    def __setstate__(self, state: dict[str, tuple[Tensor, ...]]) -> None:
+        # An older pickle holds the three factors as one tuple.
+        vars(self).update(zip(self._FURTHER, state["_factors"]) if "_factors" in state else state)
+
+
+class _FactoredGaussian(_Extended, Gaussian):  # type: ignore[misc]
+    # The last is a copy of the covariance, which shows whether that has been written to.
+    _FURTHER = ("factor", "unknown", "unchanged")
+    factor = unknown = unchanged = cast(Tensor | None, None)
+
+
+class _FactoredPrediction(_Extended, Prediction):  # type: ignore[misc]
+    _FURTHER = _FactoredGaussian._FURTHER
+    factor = unknown = unchanged = cast(Tensor | None, None)
+
+
+class StrayParticles(_Extended, Particles):  # type: ignore[misc]
+    """Particles that explained none of the last few readings; `misses` counts them, for each entry."""
+
+    _FURTHER = ("misses",)
+    misses: Tensor | None = None
+
+
+def with_factor(belief: Gaussian | Prediction, factor: Tensor, unknown: Tensor | None) -> Gaussian | Prediction:
+    kind = _FactoredGaussian if isinstance(belief, Gaussian) else _FactoredPrediction
+    return kind._of(**belief._asdict(), factor=factor, unknown=unknown, unchanged=belief.covariance.detach().clone())
+
+
+def factors_of(belief: Gaussian | Prediction) -> tuple[Tensor | None, Tensor | None]:
+    """The factor and the unknown directions that a belief has kept, unless its covariance has been written to since."""
+    if not isinstance(belief, (_FactoredGaussian, _FactoredPrediction)) or belief.unchanged is None:
+        return None, None
+    if can_inspect(belief.unchanged) and not torch.equal(belief.unchanged, belief.covariance):
+        return None, None
+    return belief.factor, belief.unknown

@@ -1,0 +1,228 @@
+"""Users' functions and rules must treat sequences apart, and keep no state. Each is tried on its first use."""
+
+import inspect
+import random
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Sequence, Sized
+from contextlib import contextmanager, suppress
+from functools import partial
+from numbers import Number
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._checks import has_values
+from .._engine.compiler.watching import outside_inference_mode
+from .._engine.products import identity
+from .._engine.recurrence import Input
+from .._engine.torch_internals import MISSING, DispatchMode, forbids_kernels
+from .._engine.trees import present
+from .._maths.linearizations.maps import FunctionMap
+from .._maths.rules.measurement import Measurement
+from .._maths.rules.updates import UpdateRule
+from .._maths.steps.description import is_own
+from .._maths.steps.plan import Model
+from .._maths.tensors import Inputs
+from .call import Call
+
+_MOST_REMEMBERED = 64
+# A row may move by this share of what the varied rows move, as it does under a solver that stops for all at once.
+_TOLERANCE = 1e-4
+
+
+class UsersCode(NamedTuple):
+    name: str
+    function: Callable[..., object]
+    # What it takes after the state; and whether it gets several states of each sequence at once.
+    arguments: Sequence[Input | None] = ()
+    takes_many: bool = False
+
+
+class CheckedCode(dict[Hashable, tuple[list[nn.Module], list[bool]]]):
+    """What has passed, with its modules and whether each was training. A copy of a filter checks anew."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return CheckedCode, ()
+
+
+def check_contract(
+    checked: CheckedCode, call: Call, model: Model, inputs: Inputs[Input], code: list[UsersCode]
+) -> None:
+    mean, batch = present(inputs.mean), call.axes.layout.batch
+    if MISSING or forbids_kernels() or not (has_values(mean.tensor) and batch and call.axes.layout.steps):
+        return
+    for each in code:
+        rows = batch if batch > 1 else 4 if each.takes_many else 1
+        key = each.name, _identity(each.function), rows > 1
+        if key in checked and [module.training for module in checked[key][0]] == checked[key][1]:
+            continue
+        with outside_inference_mode(), torch.no_grad():
+            examples = [call.axes.first_step(x) for x in (mean, *each.arguments) if x is not None]
+            examples = [x.expand(rows, *x.shape[1:]).clone() for x in examples]
+            run = partial(_update, each.function, model) if isinstance(each.function, UpdateRule) else each.function
+            _try_out(each, run, examples)
+        if len(checked) >= _MOST_REMEMBERED:
+            checked.clear()
+        modules = [holder for holder in _holders(each.function) if isinstance(holder, nn.Module)]
+        checked[key] = modules, [module.training for module in modules]
+
+
+def users_code(model: Model, call: Call, inputs: Inputs[Input], has_particles: bool) -> list[UsersCode]:
+    """What the call will run."""
+    plan, code = call.plan, []
+    observes = plan.corrects or "expected" in plan.wanted
+    for part, is_used, extra in (
+        (model.transition, plan.predicts, inputs.controls),
+        (model.observation, observes, inputs.context),
+    ):
+        if is_used and isinstance(part, FunctionMap):
+            many = has_particles or part.sigma_points is not None
+            code += [
+                UsersCode(each.name, each.function, [extra], many) for each in (part.function, part.jacobian) if each
+            ]
+    return [*code, UsersCode("update", model.rule)] if plan.corrects and not is_own(model.rule) else code
+
+
+def _identity(function: object) -> Hashable:
+    """A lambda that is made anew for each call is the same code, if it reaches the same objects."""
+    inner = function.func if isinstance(function, partial) else function
+    return getattr(inner, "__code__", None) or id(inner), id(getattr(inner, "__self__", None))
+
+
+def _holders(function: object) -> list[object]:
+    """The modules and the object in which a function could keep state."""
+    near = [function, getattr(function, "__self__", None)]
+    if isinstance(function, partial):
+        near = [*function.args, *function.keywords.values(), *_holders(function.func)]
+    elif inspect.isfunction(function):
+        with suppress(ValueError):
+            variables = inspect.getclosurevars(function)
+            near = [x for x in (*variables.nonlocals.values(), *variables.globals.values()) if isinstance(x, nn.Module)]
+    objects = [x for x in near if hasattr(x, "__dict__") and not (inspect.ismodule(x) or inspect.isclass(x))]
+    return [part for x in objects for part in (x.modules() if isinstance(x, nn.Module) else [x])]
+
+
+def _update(rule: UpdateRule, model: Model, states: Tensor) -> Tensor:
+    """A rule's correction, for a measurement that differs from row to row as the states do."""
+    size, count, scale = model.states.dimension, model.observations.dimension, states.sin()[:, :1]
+    spread = (2 + scale[..., None]) * identity(size, states)
+    matrix = torch.eye(count, size, dtype=states.dtype, device=states.device).expand(len(states), -1, -1)
+    correction = rule(Measurement(spread, matrix, 6 * scale.expand(-1, count), identity(count, states)[None]))
+    return torch.cat([correction.shift, correction.covariance.flatten(1).expand(len(states), -1)], -1)
+
+
+def _try_out(code: UsersCode, run: Callable[..., object], examples: list[Tensor]) -> None:
+    mean, *extras = examples
+    pattern = torch.arange(mean.numel(), device=mean.device).to(mean.dtype).add(1).sin().reshape(mean.shape)
+    usual = [mean + 0.1 * (1 + mean.abs()) * pattern, *extras]
+
+    def result(arguments: list[Tensor]) -> Tensor | None:
+        # An error is left to the real call, which reports it with the caller's own shapes and values.
+        with suppress(Exception):
+            value = run(*[x.clone() for x in arguments])
+            if isinstance(value, Tensor) and value.shape[:1] == arguments[0].shape[:1]:
+                return value.reshape(len(value), -1).to(mean.dtype).clone()
+        return None
+
+    with _Draws() as draws, _watched(_holders(code.function)) as changes:
+        first = result(usual)
+        mixes = first is not None and len(mean) > 1 and _mixes(result, usual, first)
+        last = result(usual)
+    repeats = first is None or last is None or torch.allclose(first, last, 1e-5, 0, equal_nan=True)
+    if mixes and repeats:
+        raise ValueError(
+            f"{code.name} mixes the sequences of a batch: its result for one depends on the others. Give every "
+            "reduction its axis, as in x.norm(dim=-1, keepdim=True), and put BatchNorm in eval() mode"
+        )
+    is_rule, changed = isinstance(code.function, UpdateRule), ", ".join(changes)
+    message = (
+        f"{code.name} keeps state between calls{f' (in {changed})' * bool(changes)}, but a filter calls it more often "
+        "than once a step, or only to compile it. Put what changes into the filter's state, or pass it as controls or "
+        "context; and put a module that tracks statistics, such as BatchNorm, in eval() mode"
+    )
+    if not (repeats or draws.are_random) or any(changes.values()) or (is_rule and changes):
+        raise ValueError(message)
+    if changes:
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _mixes(result: Callable[[list[Tensor]], Tensor | None], usual: list[Tensor], first: Tensor) -> bool:
+    """Whether some rows' results change when one argument of the other rows does."""
+    odd = torch.arange(len(first), device=first.device) % 2 == 1
+    for index, argument in enumerate(usual):
+        for varied, factor in ((odd, 3), (~odd, -3), (odd, -3), (~odd, 3)) if argument.is_floating_point() else ():
+            other = argument.clone()
+            other[varied] += factor * (1 + other[varied].abs())
+            if (value := result([*usual[:index], other, *usual[index + 1 :]])) is not None:
+                change = (value.nan_to_num() - first.nan_to_num()).abs()
+                rounding = 100 * torch.finfo(first.dtype).eps * first[~varied].nan_to_num().abs()
+                if (
+                    change[~varied]
+                    > _TOLERANCE * change[varied].amax(0).clamp(max=first.nan_to_num().abs().amax(0)) + rounding
+                ).any():
+                    return True
+    return False
+
+
+class _Draws(DispatchMode):
+    """Notes whether random numbers are drawn, and gives torch's back, so that a first call draws as any other."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.states: list[tuple[torch.Generator, Tensor]] = []
+        self.others = self._other_generators()
+
+    @staticmethod
+    def _other_generators() -> str:
+        return repr((random.getstate(), np.random.get_state()))
+
+    def __torch_dispatch__(self, func: Any, types: object, args: tuple = (), kwargs: dict | None = None) -> object:
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            given = [x for x in (*args, *(kwargs or {}).values()) if isinstance(x, torch.Generator)]
+            usual = torch.default_generator, *torch.cuda.default_generators
+            self.states += [(generator, generator.get_state()) for generator in given or usual]
+        return func(*args, **(kwargs or {}))
+
+    def __exit__(self, *_: object) -> None:
+        super().__exit__()
+        self.are_random = bool(self.states) or self.others != self._other_generators()
+        for generator, state in reversed(self.states):
+            generator.set_state(state)
+
+
+def _contents(holders: list[object]) -> dict[tuple[int, str], object]:
+    """Enough of each attribute to notice a change."""
+
+    def summary(value: object) -> object:
+        if isinstance(value, Tensor) and has_values(value):
+            return value.shape, repr(value.detach().nansum().item())
+        if isinstance(value, np.ndarray):
+            return value.tobytes()
+        return (
+            repr(value)
+            if isinstance(value, Number | str)
+            else len(value)
+            if isinstance(value, Sized) and not isinstance(value, Tensor)
+            else value is None
+        )
+
+    return {(index, name): summary(x) for index, each in enumerate(holders) for name, x in vars(each).items()}
+
+
+@contextmanager
+def _watched(holders: list[object]) -> Iterator[dict[str, bool]]:
+    """Gives the names of what has changed, and which of them are buffers. Those are put back."""
+    modules, changes, before = [x for x in holders if isinstance(x, nn.Module)], dict[str, bool](), _contents(holders)
+    buffers = [(each, *named) for each in modules for named in each.named_buffers(recurse=False)]
+    copies = [(each, name, buffer, buffer.clone()) for each, name, buffer in buffers if has_values(buffer)]
+    yield changes
+    changes |= {
+        name: False for (index, name), now in _contents(holders).items() if before.get((index, name), ...) != now
+    }
+    for module, name, buffer, copy in copies:
+        now = module.get_buffer(name)
+        if now.shape != copy.shape or not torch.equal(now.nan_to_num(), copy.nan_to_num()):
+            setattr(module, name, buffer.copy_(copy))
+            changes[name] = True

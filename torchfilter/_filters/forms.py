@@ -1,0 +1,86 @@
+"""Between a user's Gaussian and a run's carry: with a covariance, or with a factor where that is needed."""
+
+import math
+
+from .._engine.precision import exact_products
+from .._engine.products import diagonal
+from .._engine.recurrence import Input
+from .._engine.tracing import can_inspect
+from .._engine.trees import present
+from .._maths.forms.factored import covariance_of
+from .._maths.forms.watch import LARGEST_REDUCTION
+from .._maths.manifolds import Manifold
+from .._maths.steps.description import is_own
+from .._maths.steps.plan import Model, Plan
+from .._maths.tensors import Carry, Inputs
+from .axes import is_known_finite
+from .beliefs import Gaussian, Prediction, factors_of, with_factor
+from .call import Call
+from .settings import FilterSettings
+
+# From this many independent readings, and twice as many as states, the information form is the cheaper.
+_MANY_SENSORS = 12
+
+
+def start_inputs(call: Call, belief: Gaussian | Prediction, states: Manifold) -> dict[str, Input]:
+    axes, label, size, covariance = call.axes, call.label, states.size, belief.covariance
+    start = {"mean": axes.belief(f"{label}.mean", belief.mean, (size,))}
+    if not call.plan.predicts and isinstance(belief, Prediction):
+        start["centre"] = axes.belief(f"{label}.centre", belief.centre, (size,))
+    factor, unknown = factors_of(belief)
+    if factor is not None and factor.shape[-2:] == (size, states.dimension):
+        start["factor"] = axes.belief(f"{label}.covariance", factor, (size, states.dimension))
+        if unknown is not None:
+            start["unknown"] = axes.belief(f"{label}.covariance", unknown, (size, size))
+        return start
+    held = call.belief is None
+    if states._has_coordinates and covariance.shape[-2:] == (states.dimension,) * 2 != (size, size):
+        covariance, held = states._from_tangent(belief.mean, covariance.to(belief.mean.dtype)), False
+    start["covariance"] = axes.belief(f"{label}.covariance", covariance, (size, size), held)
+    return start
+
+
+def choose_form(layer: FilterSettings, call: Call, model: Model, inputs: Inputs[Input]) -> Plan:
+    """By what can be known before the run."""
+    plan, watched = call.plan, can_inspect(present(inputs.mean).tensor)
+    own_noise, unknown = (
+        plan.corrects and inputs.observation_noise is None,
+        call.belief is None and layer._starts_unknown,
+    )
+    if watched and inputs.covariance is not None:
+        covariance = inputs.covariance.tensor
+        unknown = not is_known_finite(covariance) and bool((diagonal(covariance) == math.inf).any())
+    if unknown and not model.states._flat:
+        raise ValueError(f"an infinite variance has no meaning on {model.states!r}; give a large finite one")
+    many = (
+        own_noise
+        and watched
+        and model.observations.size >= max(_MANY_SENSORS, 2 * model.states.size)
+        and not (unknown or inputs.unknown or layer._is_unscented or plan.degrees_of_freedom)
+        and "innovation_covariance" not in plan.wanted
+        and model.observations._flat
+        and is_own(model.rule)
+        and model.observation_noise._is_positive_diagonal()
+    )
+    exact = own_noise and layer._has_exact_readings
+    # Where the run cannot be looked at, the smoother does not invert a prediction that may be singular.
+    singular = call.name == "smooth" and layer._has_exact_motion and not watched and not call.parallel
+    square_root = bool(layer.square_root or unknown or many or exact or singular or inputs.factor is not None)
+    return plan._replace(square_root=square_root, unknown_start=unknown, many_sensors=many, watched=watched)
+
+
+def final_belief(final: Carry, keeps_factor: bool) -> Gaussian | Prediction:
+    """It keeps its factor if asked to, or if its covariance cannot stand for it."""
+    with exact_products(final.mean):
+        covariance = covariance_of(final)
+    mean, factor, unknown = final.mean, final.factor, final.unknown
+    belief = Gaussian(mean, covariance) if final.centre is None else Prediction(mean, covariance, final.centre)
+    if factor is None:
+        return belief
+    if can_inspect(factor):
+        unknown = unknown if unknown is not None and unknown.any() else None
+        is_square, limit = factor.shape[-1] == factor.shape[-2], LARGEST_REDUCTION[factor.dtype]
+        loses_digits = is_square and (diagonal(covariance) > limit * diagonal(factor).square()).any()
+        if not (keeps_factor or unknown is not None or loses_digits):
+            return belief
+    return with_factor(belief, factor, unknown)

@@ -1,0 +1,140 @@
+"""The job of a filter whose belief is one Gaussian."""
+
+import warnings
+from typing import NoReturn
+
+import torch
+from torch import Tensor
+
+from .._engine.driver import scan
+from .._engine.recurrence import Input, Layout, Outcome
+from .._engine.tracing import can_inspect
+from .._engine.trees import map_tree, present
+from .._maths.linearizations.maps import FunctionMap
+from .._maths.rules.updates import GaussianUpdate
+from .._maths.steps.gaussian import GaussianStep
+from .._maths.steps.plan import Model, Plan
+from .._maths.steps.smoother import Links, backward_pass
+from .._maths.tensors import Carry, Inputs, Results
+from .beliefs import Gaussian, Prediction
+from .call import Call
+from .diagnosis import explain_failure
+from .forms import final_belief
+from .job import Job, Shortcut
+from .parallel import run_parallel
+from .results import Simulation
+from .shortcut import RepeatedCall
+from .simulation import Source, simulate
+
+Run = Outcome[Carry, Results]
+
+
+class GaussianJob(Job[Carry, Gaussian | Prediction]):
+    inputs: Inputs[Input]
+    recurrence: GaussianStep
+
+    def __init__(self, call: Call, model: Model, plan: Plan, inputs: Inputs[Input], keeps_factor: bool) -> None:
+        self.call, self.model, self.plan, self.inputs, self.keeps_factor = call, model, plan, inputs, keeps_factor
+        self.recurrence, self.observations = GaussianStep(model, plan, call.axes.dtype), model.observations
+
+    @property
+    def starts_unknown(self) -> bool:
+        return self.plan.unknown_start or self.inputs.unknown is not None
+
+    def planned(self, plan: Plan) -> "GaussianJob":
+        return GaussianJob(self.call, self.model, plan, self.inputs, self.keeps_factor)
+
+    def with_factors(self) -> "GaussianJob":
+        return self.planned(self.plan._replace(square_root=True))
+
+    def belief(self, final: Carry) -> Gaussian | Prediction:
+        return final_belief(self.call.axes.unflatten(final), self.keeps_factor)
+
+    def explain(self, outcome: Run) -> NoReturn:
+        explain_failure(self.call, [(self.model, self.inputs)], outcome)
+
+    def shortcut(self, outcome: Run) -> Shortcut | None:
+        suits = RepeatedCall.suits(self.call, self.model, self.plan, outcome)
+        return RepeatedCall(self.call, self.model, self.inputs, outcome) if suits else None
+
+    def run(self) -> Run:
+        sigma = self.model.transition.sigma_points if isinstance(self.model.transition, FunctionMap) else None
+        if self.plan.square_root and sigma is not None and sigma._bend_share(self.model.states.dimension) < -1e-12:
+            warnings.warn(
+                f"sigma_points={sigma} can make a variance negative, which has no square root, so the centre's weight "
+                "is raised just enough to prevent that; a beta of 2 avoids this",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return self._in_parallel() or super().run()
+
+    def smooth(self) -> Run:
+        job, wants_covariance = self._with_links(), "covariance" in self.plan.wanted
+        if scanned := job._in_parallel():
+            forward, smoothed = scanned, scanned.results
+        else:
+            forward = Job.run(job) if self.call.parallel else job.run()
+            smoothed = self._backward(forward, self._links(forward), self.call.axes.layout, wants_covariance)
+        covariance = smoothed.covariance if wants_covariance else None
+        return forward._replace(results=forward.results._replace(mean=smoothed.mean, covariance=covariance))
+
+    def sample(self, samples: int) -> Tensor:
+        forward, axes = self._with_links().with_factors().run(), self.call.axes
+        links, like, batch = self._links(forward), forward.final.mean, samples * axes.layout.batch
+        if forward.final.unknown is not None and can_inspect(like):  # noqa: SIM102
+            if present(self._backward(forward, links, axes.layout, True).covariance).isinf().any():
+                raise ValueError("the observations leave part of the state unknown, and nothing can be drawn from that")
+
+        def for_each_sample(given: Input) -> Input:
+            rows = axes.unfolded(given)
+            return given._replace(tensor=rows.expand(samples, *rows.shape).flatten(0, 1), batch=batch)
+
+        def draws(count: int, size: int, timed: bool) -> Input:
+            generator = self.call.options.get("generator")
+            numbers = torch.randn(batch, count, size, generator=generator, dtype=like.dtype, device=like.device)
+            return Input(numbers, (size,), batch, timed)
+
+        links = map_tree(for_each_sample, links, leaf=Input)._replace(
+            last_draw=draws(1, self.model.states.dimension, False),
+            draws=draws(axes.layout.steps, present(forward.results.conditional).shape[-1], True),
+        )
+        states = present(self._backward(forward, links, Layout(batch, axes.layout.steps), False).mean)
+        return states.reshape(samples, *axes.batch_shape, *states.shape[1:])
+
+    def simulate(self) -> Simulation:
+        return simulate(self.call, [self.source()])
+
+    def source(self) -> Source:
+        if self.starts_unknown:
+            raise ValueError("nothing can be drawn from an infinite variance; pass a finite initial belief")
+        return Source(self.call, self.model, self.inputs)
+
+    def _with_links(self) -> "GaussianJob":
+        wanted = tuple(name for name in self.plan.wanted if name != "covariance")
+        return self.planned(self.plan._replace(wanted=(*wanted, "smoother")))
+
+    def _links(self, forward: Run) -> Links:
+        return Links.left_by(forward, self.call.axes.layout, self.inputs.active)
+
+    def _backward(self, forward: Run, links: Links, layout: Layout, wants_covariance: bool) -> Results:
+        """It runs on the back end that ran the first pass."""
+        backend = "torch" if forward.report.name == "torch" else self.call.backend
+        return scan(backward_pass(forward, self.model.states, wants_covariance), links, layout, backend).results
+
+    def _in_parallel(self) -> Run | None:
+        """`None` where the steps run in turn: it was not asked for, there are none, or the scan lost digits."""
+        if not self.call.parallel:
+            return None
+        plan, layout, rule = self.plan, self.call.axes.layout, type(self.model.rule)
+        if rule is not GaussianUpdate:
+            raise ValueError(
+                f"parallel=True needs GaussianUpdate: the gain of {rule.__name__} depends on earlier readings"
+            )
+        if self.keeps_factor or self.inputs.factor is not None or (plan.square_root and not plan.many_sensors):
+            raise ValueError(
+                "parallel=True has no square-root form, which exact readings and an unknown start also need"
+            )
+        step = self.planned(plan._replace(square_root=False, many_sensors=False)).recurrence
+        outcome = run_parallel(step, self.inputs, layout) if layout.steps and layout.batch else None
+        self.call = self.call._replace(parallel=False)
+        return outcome and self.checked(outcome)

@@ -1,0 +1,42 @@
+"""`time_steps=`: a motion model's transition and noise, for steps of other lengths than its own."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._engine.recurrence import Input
+from .._engine.tracing import can_inspect
+from .._engine.trees import present
+from .._maths.covariance import Covariance
+from .._maths.motion import MotionNoise, integrator
+from .call import Call
+
+# Steps and matrices that differ by less are the same, but for rounding.
+_TOLERANCE = 1e-4
+
+
+def over_time_steps(call: Call, noise: Covariance, transition: object) -> dict[str, Input]:
+    """A filter may only borrow the noise. Its own transition then stays, and suits steps of the model's own length."""
+    if not isinstance(noise, MotionNoise):
+        return {}
+    given, dtype = present(call.time_steps), call.axes.dtype
+    steps = call.axes.unfolded(given)
+    parts = noise.over(steps)
+    if call.options.get("transition") is None:
+        is_motion = steps.new_zeros((), dtype=torch.bool)
+        if isinstance(transition, Tensor):
+            usual = integrator(noise.order, noise.dt, noise.axes).to(transition.dtype)
+            is_motion = torch.isclose(transition, usual, _TOLERANCE, 0).all() & (not transition.requires_grad)
+            parts["transition"] = torch.where(is_motion, parts["transition"], transition)
+        else:
+            del parts["transition"]
+        suits = is_motion | torch.isclose(steps, noise.dt.to(dtype), _TOLERANCE, 0)
+        if can_inspect(suits) and not suits.all():
+            raise ValueError(
+                f"time_steps other than {float(noise.dt):g} need the motion model's own transition, and this filter's "
+                "is another, or is learned; pass transition= for each step too, or give a function its steps as "
+                "controls, and the call its process_noise="
+            )
+        parts["process_noise"] = torch.where(suits[..., None, None], parts["process_noise"], math.nan)
+    return {name: given._replace(tensor=x.to(dtype), shape=tuple(x.shape[-2:])) for name, x in parts.items()}

@@ -1,0 +1,67 @@
+"""Calling a user's function: on copies, with one batch axis, and with errors that name it."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+Function = Callable[..., Tensor]
+
+
+class UsersFunction:
+    """From states `[batch, n]` or `[points, batch, n]`, and arguments with the same leading axes, to a tensor.
+
+    `shapes` are those that the result may have for one state; none stands for any vector.
+    """
+
+    def __init__(self, name: str, function: Function, shapes: Sequence[tuple[int, ...]]) -> None:
+        self.name, self.function, self.shapes = name, function, shapes
+        # Joining the axes suits all but a function that holds a tensor with a row for each sequence.
+        self._ways = [self._joined, self._mapped, self._in_turn, self._checked]
+
+    def __call__(self, state: Tensor, *others: Tensor | None) -> Tensor:
+        arguments = [state, *[other for other in others if other is not None]]
+        if state.ndim == 2:
+            return self._checked(*arguments)
+        errors = []
+        for way in self._ways:
+            try:
+                result = way(*arguments)
+            except Exception as error:
+                errors.append(error)
+            else:
+                self._ways = self._ways[len(errors) :]
+                return result
+        raise errors[0]
+
+    def _joined(self, *arguments: Tensor) -> Tensor:
+        return self._checked(*arguments, joins=True)
+
+    def _mapped(self, *arguments: Tensor) -> Tensor:
+        return torch.vmap(self._checked, randomness="different")(*arguments)
+
+    def _in_turn(self, *arguments: Tensor) -> Tensor:
+        return torch.stack([self._checked(*each) for each in zip(*arguments)])
+
+    def _checked(self, *arguments: Tensor, joins: bool = False) -> Tensor:
+        # The function gets copies, which it may write to.
+        copies = [argument.clone(memory_format=torch.contiguous_format) for argument in arguments]
+        copies = [copy.flatten(0, 1) for copy in copies] if joins else copies
+        state, leading = copies[0], copies[0].shape[:-1]
+        try:
+            result = self.function(*copies)
+        except RuntimeError as error:
+            given = " and ".join(f"{copy.dtype} {list(copy.shape)}" for copy in copies)
+            raise RuntimeError(f"{self.name} failed on {given} (the dtype is the observations'): {error}") from error
+        if not isinstance(result, Tensor):
+            raise TypeError(f"{self.name} must return a tensor, got {type(result).__name__}")
+        if result.ndim == 2 and result.shape in self.shapes:
+            result = result.expand(*leading, *result.shape)
+        if result.shape not in [(*leading, *shape) for shape in self.shapes or [result.shape[-1:]]]:
+            expected = " or ".join(f"[{', '.join(map(str, ('...', *shape)))}]" for shape in self.shapes) or "[..., m]"
+            raise ValueError(
+                f"{self.name} must map a state [..., {state.shape[-1]}] to {expected}, "
+                f"but for {list(state.shape)} it returned {list(result.shape)}"
+            )
+        result = result.to(state.dtype)
+        return result.unflatten(0, arguments[0].shape[:2]) if joins else result

@@ -1,0 +1,41 @@
+"""Steps at which a sequence has nothing to say."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from ..._engine.trees import map_tree
+from ..tensors import Inputs
+
+TreeT = TypeVar("TreeT")
+
+
+def hold_unless(active: Tensor, updated: TreeT, carry: TreeT) -> TreeT:
+    """Keep the belief of a sequence that has ended. `active` is `[batch, 1]`."""
+
+    def chosen(new: Tensor, old: Tensor) -> Tensor:
+        return new if new is old else torch.where(active.reshape(-1, *(1,) * (new.ndim - 1)), new, old)
+
+    return map_tree(chosen, updated, carry)
+
+
+def with_stand_ins(series: Tensor, known: Tensor, last_resort: float = 1.0) -> Tensor:
+    """A `[batch, time, ...]` series in which each gap holds a value that its entry has elsewhere.
+
+    A user's function is sure to take such a value. Any other might make it infinite, and then the gradient is NaN even
+    though the result is not used.
+    """
+    if not series.numel():
+        return series
+    values, flags = series.detach().flatten(0, 1), known.expand_as(series).flatten(0, 1)
+    found = values.gather(0, flags.to(torch.uint8).argmax(0, keepdim=True))
+    return torch.where(known, series, torch.where(flags.any(0), found, last_resort))
+
+
+def gaps_are_harmless(observe: Callable[[Inputs[Tensor]], Tensor], inputs: Inputs[Tensor]) -> Tensor:
+    """`[batch, 1]`: whether the entries that depend on a gap in the context are missing too."""
+    raw, filled = (observe(Inputs(context=context)).detach() for context in (inputs.raw_context, inputs.context))
+    fine = raw == filled
+    return (fine if inputs.observed is None else fine | ~inputs.observed).all(-1, keepdim=True)

@@ -1,0 +1,107 @@
+"""What the filters of an IMU share: their arguments, and the strapdown."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._engine.recurrence import Input
+from .._engine.tracing import can_inspect
+from .._engine.trees import present
+from .._filters.axes import as_series, is_known_finite
+from .._filters.base import BeliefT, Filter, ResultT
+from .._filters.call import Call, Options
+from .._maths.manifolds import SO3
+from .units import GRAVITY, warn_of_units
+
+ROTATIONS = SO3()
+
+
+def strapdown(rate: Tensor, force: Tensor, dt: Tensor | float) -> tuple[Tensor, Tensor]:
+    """A step's rotation vector, and its force as seen from before that turn.
+
+    A sample is the average over its step, so the force acts halfway through the turn.
+    """
+    turn = rate * dt
+    return turn, force + 0.5 * torch.linalg.cross(turn, force)
+
+
+def accelerated(velocity: Tensor, force: Tensor, up: Tensor, dt: Tensor | float) -> Tensor:
+    return velocity + (force - GRAVITY * up) * dt
+
+
+class InertialFilter(Filter[ResultT, BeliefT]):
+    """In its calls the gyroscope stands for the observations, and the accelerometer for the controls."""
+
+    dt: float
+    _observation_size = 3
+    _REFUSED = {
+        **dict.fromkeys(("predict", "correct"), "each sample both moves and corrects it; use step"),
+        **dict.fromkeys(("forecast", "simulate", "squared_distances"), "it has no model of what the sensors will read"),
+    }
+
+    def forward(  # type: ignore[override]
+        self, gyroscope: Tensor, accelerometer: Tensor, magnetometer: Tensor | None = None, **options: Any
+    ) -> ResultT:
+        """Filter causally, starting from the first samples unless `initial` is given.
+
+        Args:
+            gyroscope: `[batch, time, 3]` or `[time, 3]`, in rad/s.
+            accelerometer: The same shape, in m/s²: about +9.81 along "up" at rest.
+            magnetometer: For an `AttitudeFilter`: the same shape, in any unit; NaN where it has a gap, or runs at a
+                lower rate.
+            **options: `initial`, `lengths` and the other keywords of every filter. For an `AttitudeFilter`,
+                `time_steps` are the seconds before each sample, in place of `dt`.
+        """
+        return super().forward(gyroscope, accelerometer, magnetometer=magnetometer, **options)
+
+    def smooth(  # type: ignore[override]
+        self, gyroscope: Tensor, accelerometer: Tensor, magnetometer: Tensor | None = None, **options: Any
+    ) -> ResultT:
+        """As `forward`, drawing on the whole recording."""
+        return super().smooth(gyroscope, accelerometer, magnetometer=magnetometer, **options)
+
+    def step(  # type: ignore[override]
+        self,
+        belief: object,
+        gyroscope: Tensor,
+        accelerometer: Tensor,
+        magnetometer: Tensor | None = None,
+        **options: Any,
+    ) -> ResultT:
+        """As `forward`, for one sample of each sensor: `[batch, 3]` or `[3]`."""
+        return super().step(belief, gyroscope, accelerometer, magnetometer=magnetometer, **options)
+
+    def _observed_call(
+        self, name: str, observations: Any, controls: Any, belief: object, lengths: Any, options: Options
+    ) -> Call:
+        has_time, sensors = name != "step", {"gyroscope": observations, "accelerometer": controls}
+        if (magnetometer := options.get("magnetometer")) is not None:
+            sensors["magnetometer"] = magnetometer
+        shapes = {sensor: as_series(sensor, samples, has_time).shape for sensor, samples in sensors.items()}
+        for sensor, shape in shapes.items():
+            if len(shape) <= has_time or shape != (*shapes["gyroscope"][:-1], 3):
+                axes = f"[batch, {'time, ' * has_time}3]"
+                raise ValueError(f"{sensor} must have shape {axes}, like the other sensors; got {list(shape)}")
+        call = super()._observed_call(name, observations, controls, belief, lengths, options)
+        rates = call.axes.without_padding(present(call.series.observations))
+        forces = call.axes.as_floats(present(call.series.controls))
+        self._check_sensors(call, rates, forces)
+        return call._replace(series=call.series._replace(observations=rates, controls=forces))
+
+    def _check_sensors(self, call: Call, rates: Input, forces: Input) -> None:
+        if not can_inspect(rates.tensor) or not rates.tensor.numel():
+            return
+        for name, samples in (("gyroscope", rates), ("accelerometer", forces)):
+            if not is_known_finite(samples.tensor):
+                remedy = "drop such rows and pass time_steps" if self._takes_time_steps else "fill its gaps"
+                raise ValueError(f"{name} must be finite; {remedy}, or pass lengths if they are padding")
+        dt = call.time_steps and float(call.time_steps.tensor.flatten()[:1000].detach().mean())
+        lengths = None if call.axes.active is None else call.axes.lengths
+        warn_of_units(call.axes.unfolded(rates), call.axes.unfolded(forces), dt or self.dt, lengths)
+
+
+def first_samples(call: Call) -> Tensor:
+    """`[batch, 6]`: of the gyroscope and the accelerometer; zeros if there are none."""
+    sensors = present(call.series.observations), present(call.series.controls)
+    return torch.cat([call.axes.unfolded(samples)[:, :1].sum(1) for samples in sensors], -1)
