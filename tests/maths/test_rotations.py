@@ -46,9 +46,94 @@ def test_gradients_at_no_rotation_and_near_a_half_turn(angle):
     close(torch.autograd.functional.jacobian(round_trip, angle * torch.tensor([0.6, 0, 0.8])), torch.eye(3), 1e-8)
 
 
-def test_the_mean_ignores_signs():
-    cloud = SO3.from_rotation_vector(0.4 * torch.randn(9, 3))
-    close(SO3.distance(SO3.mean(cloud), SO3.mean(cloud * torch.randn(9, 1).sign())), 0)
+def uses(space, x, y):
+    """Every call that takes a rotation or a pose, as a function of it."""
+    v, spread = space.log(x, y), covariance(space.size).to(x)
+    return [
+        lambda q: space.apply(q, y[..., -3:]),
+        space.to_matrix,
+        space.to_rotation_vector,
+        space.inverse,
+        space.basis,
+        space.mean,
+        lambda q: space.compose(q, y),
+        lambda q: space.compose(y, q),
+        lambda q: space.exp(q, v),
+        lambda q: space.log(q, y),
+        lambda q: space.log(y, q),
+        lambda q: space.distance(q, y),
+        lambda q: space.transport(q, y, v),
+        lambda q: space.transport(y, q, space.log(y, x)),
+        lambda q: space.tangent_covariance(q, spread),
+        lambda q: space.transport_covariance(q, y, spread),
+        lambda q: space.sample(q, spread, torch.Generator().manual_seed(0)),
+    ]
+
+
+def with_length(x, length):
+    return torch.cat([length * x[..., :4], x[..., 4:]], -1)
+
+
+@pytest.mark.parametrize("space", [SO3, SE3], ids=repr)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-5), (torch.float64, 1e-12)])
+def test_a_quaternion_of_any_length_is_its_unit_one(space, dtype, tolerance):
+    x, y = space.project(torch.randn(2, 7, space.size, dtype=dtype))
+    lengths = torch.finfo(dtype).max ** torch.tensor([-0.95, -0.52, -0.34, 0.001, 0.34, 0.52, 0.99], dtype=dtype)
+    for use in [*uses(space, x, y), space.project]:
+        close(use(with_length(x, lengths[:, None])), use(x), tolerance)
+        close(use(with_length(x, 0.7)), use(x), tolerance)
+
+
+@pytest.mark.parametrize("space", [SO3, SE3], ids=repr)
+def test_a_zero_quaternion_is_refused(space):
+    x, y = space.project(torch.randn(2, 3, space.size))
+    for use in uses(space, x, y):
+        with pytest.raises(ValueError, match="all zeros"):
+            use(with_length(x, torch.tensor([[1.0], [0], [1]])))
+
+
+def test_lengths_and_zeros_inside_a_filter(cpu_backend):
+    def observe(state, q):
+        return state + SO3.apply(q, torch.eye(3)[0]) + SO3.to_rotation_vector(SO3.compose(q, q))
+
+    layer = tf.ExtendedKalmanFilter(lambda x: x, observe, [0.1] * 3, 1.0, backend=cpu_backend)
+    q = torch.tensor([1e-200, 1, 1e200])[:, None, None] * torch.tensor([2.0, 0, 0, 1])
+    expected = torch.tensor([0.6, 0.8, 4 * np.arctan(0.5)]).expand(3, 1, 3)
+    close(-layer(torch.zeros(3, 1, 3), context=q).innovation, expected)
+    with pytest.raises((ValueError, FloatingPointError)):
+        layer(torch.zeros(3, 1, 3), context=0 * q)
+
+
+@pytest.mark.parametrize("space", [SO3, tf.Sphere(4)], ids=repr)
+def test_only_the_direction_of_a_reading_counts(space, backend):
+    layer = tf.ExtendedKalmanFilter(
+        lambda x: x, lambda x: x, 0.1, 0.1, manifold=space, observation_manifold=space, backend=backend
+    )
+    readings = torch.tensor([1, 1e-300, 1e-160, 1e160, 1e300])[:, None, None] * torch.randn(3, 4)
+    means = layer(readings).mean
+    close(means, means[:1].expand_as(means))
+
+
+def test_a_reading_without_a_direction_is_missing():
+    space = tf.Product(SE3, tf.Sphere(2), tf.Euclidean(1, [0]))
+    readings = torch.zeros(3, 10)
+    readings[1, [3, 8]], readings[2, [0, 4, 9]] = 1e-320, torch.tensor([1, torch.nan, torch.inf])
+    expected = [[0, 0, 0, 0, 1, 1, 1, 0, 0, 1], [1] * 10, [1, 1, 1, 1, 0, 1, 1, 0, 0, 0]]
+    assert space._readable(readings).int().tolist() == expected
+
+
+def test_a_filter_keeps_the_geometry_of_a_subclass():
+    class Slower(tf.SO3):
+        def exp(self, x, v):
+            return super().exp(x, v / 2)
+
+        def log(self, x, y):
+            return 2 * super().log(x, y)
+
+    space = tf.Product(Slower())
+    options = {"manifold": space, "observation_manifold": space, "backend": "torch"}
+    result = tf.RiemannianUKF(lambda q: q, lambda q: q, 0.0, 1.0, **options)(SO3.project(torch.ones(1, 4)))
+    close(result.innovation.norm(), 2 * (2 * torch.pi / 3))
 
 
 def turn(q, rate):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._engine.factors import semidefinite_root
 from ..._engine.products import dot, matvec, symmetrize
-from ..linalg import sandwich
+from ..linalg import is_finite, sandwich
 
 
 class Manifold(ABC):
@@ -73,7 +73,9 @@ class Manifold(ABC):
             weights = torch.ones_like(points[..., 0])
         elif weights.shape[-1:] != points.shape[-2:-1]:
             raise ValueError(f"weights must have shape [..., {points.shape[-2]}], got {list(weights.shape)}")
-        return self._mean(points, (weights / weights.sum(-1, keepdim=True)).unsqueeze(-1), clustered=False)
+        weights = (weights / weights.sum(-1, keepdim=True)).unsqueeze(-1)
+        ignored = (weights == 0) & ~self._readable(points)
+        return self._global_mean(torch.where(ignored, self.project(points.new_zeros(self.size)), points), weights)
 
     def sample(self, x: Tensor, covariance: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Draw one point for each of `x`: `exp` of the tangent part of a Gaussian with the ambient `covariance`."""
@@ -88,6 +90,10 @@ class Manifold(ABC):
             noise = matvec(basis, matvec(basis.mT, noise))
         return self.project(self.exp(x, noise))
 
+    def _unchecked(self) -> "Manifold":
+        """The same manifold, faster for taking on trust that its points lie on it, as a filter's own do."""
+        return self
+
     def _from_tangent(self, x: Tensor, covariance: Tensor) -> Tensor:
         return symmetrize(sandwich(self.basis(x), covariance))
 
@@ -95,9 +101,18 @@ class Manifold(ABC):
         return (self.size, self.dimension) if self._has_coordinates else (self.size,)
 
     def _mean(self, points: Tensor, weights: Tensor, clustered: bool) -> Tensor:
-        """`weights` is `[..., count, 1]` and sums to one. Points that are `clustered` need fewer iterations."""
-        mean = self.project((weights * points).sum(-2))
-        for _ in range(8 if clustered else 32):
+        """The mean in a few fixed steps, which fuse. `weights` is `[..., count, 1]` and sums to one.
+
+        Points that are `clustered` lie around the first, as sigma points do. Otherwise their order does not matter.
+        """
+        return self._descend(self.project((weights * points).sum(-2)), points, weights, 8)
+
+    def _global_mean(self, points: Tensor, weights: Tensor) -> Tensor:
+        """The mean to full precision; where the manifold can search for it, the best of several local ones."""
+        return self._descend(self.project((weights * points).sum(-2)), points, weights, 32)
+
+    def _descend(self, mean: Tensor, points: Tensor, weights: Tensor, steps: int) -> Tensor:
+        for _ in range(steps):
             mean = self.exp(mean, (weights * self.log(mean.unsqueeze(-2), points)).sum(-2))
         return mean
 
@@ -108,10 +123,20 @@ class Manifold(ABC):
         """The squared length of `v` in safe radii, or `None` where any length is safe."""
         return None if math.isinf(self.safe_radius) else dot(v, v) / self.safe_radius**2
 
-    def _observed(self, finite: Tensor) -> tuple[Tensor, Tensor]:
+    def _readable(self, points: Tensor) -> Tensor:
+        """Which entries of a reading are not missing: they are finite, and give a direction where one is needed."""
+        return is_finite(points)
+
+    def _observed(self, readable: Tensor) -> tuple[Tensor, Tensor]:
         """Which ambient and which tangent coordinates count as observed: part of a point is of no use."""
-        whole = finite.all(-1, keepdim=True)
-        return whole.expand_as(finite), whole.expand(*finite.shape[:-1], self.dimension)
+        whole = readable.all(-1, keepdim=True)
+        return whole.expand_as(readable), whole.expand(*readable.shape[:-1], self.dimension)
 
     def _ambient_weights(self, weights: Tensor) -> Tensor:
         return weights.mean(-1, keepdim=True).expand(*weights.shape[:-1], self.size)
+
+
+def first_least(costs: Tensor) -> Tensor:
+    """`argmin` over the last axis, which is kept. Rounding, and so the order of a sum, decides no tie."""
+    tied = costs <= costs.amin(-1, keepdim=True) + 256 * torch.finfo(costs.dtype).eps
+    return tied.int().argmax(-1, keepdim=True)

@@ -1,7 +1,7 @@
 """Flat space, in which some coordinates may be angles."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._checks import check_count
 from ..._engine.products import dot, identity
 from ..linalg import is_finite
-from .base import Manifold
+from .base import Manifold, first_least
 
 
 class Euclidean(Manifold):
@@ -54,11 +54,20 @@ class Euclidean(Manifold):
         return identity(self.size, x).expand(*x.shape, self.size)
 
     def _mean(self, points: Tensor, weights: Tensor, clustered: bool) -> Tensor:
-        # Averaging offsets from one of the points keeps the digits of a mean that is far from zero.
-        mean = points[..., 0, :]
-        for _ in range(8 if self.angles and not clustered else 1):
-            mean = self.exp(mean, (weights * self.log(mean.unsqueeze(-2), points)).sum(-2))
-        return mean
+        # Averaging offsets from a start among the points keeps the digits of a mean that is far from zero.
+        if clustered:
+            return self._descend(points[..., 0, :], points, weights, 1)
+        return self._descend(self._start(points, weights, _mean_direction), points, weights, 3 if self.angles else 1)
+
+    def _global_mean(self, points: Tensor, weights: Tensor) -> Tensor:
+        return self._descend(self._start(self.project(points), weights, _best_unwrapped_mean), points, weights, 1)
+
+    def _start(self, points: Tensor, weights: Tensor, average_angle: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        points, weights = points.detach(), weights.detach()
+        entries = list((weights * points).sum(-2).unbind(-1))
+        for index in self.angles:
+            entries[index] = average_angle(points[..., index], weights[..., 0])
+        return torch.stack(entries, -1)
 
     def _contains(self, x: Tensor) -> Tensor:
         return is_finite(x).all(-1, keepdim=True)
@@ -69,8 +78,21 @@ class Euclidean(Manifold):
         turns = torch.stack([v[..., index] for index in self.angles], -1)
         return dot(turns, turns) / self._SAFE_ANGLE**2
 
-    def _observed(self, finite: Tensor) -> tuple[Tensor, Tensor]:
-        return finite, finite
+    def _observed(self, readable: Tensor) -> tuple[Tensor, Tensor]:
+        return readable, readable
 
     def _ambient_weights(self, weights: Tensor) -> Tensor:
         return weights
+
+
+def _mean_direction(angles: Tensor, weights: Tensor) -> Tensor:
+    return torch.atan2((weights * angles.sin()).sum(-1), (weights * angles.cos()).sum(-1))
+
+
+def _best_unwrapped_mean(angles: Tensor, weights: Tensor) -> Tensor:
+    """Cut the circle after each angle in turn, and take the mean where the variance is least."""
+    angles, order = angles.sort(-1)
+    weights = torch.nn.functional.normalize(weights.abs(), 1, -1).expand_as(order).gather(-1, order)
+    means = dot(weights, angles) + math.tau * weights.cumsum(-1)
+    added_squares = (weights * math.tau * (2 * angles + math.tau)).cumsum(-1)
+    return means.gather(-1, first_least(added_squares - means.square())).squeeze(-1)

@@ -11,9 +11,9 @@ class Frame:
     """A `[batch, size]` point with an orthonormal basis of its tangent space; flat space needs no basis."""
 
     def __init__(self, manifold: Manifold, point: Tensor, basis: Tensor | None = None) -> None:
-        self.manifold = manifold
+        self.manifold = manifold._unchecked()
         self.point = point
-        self.basis = manifold.basis(point) if basis is None and not manifold._flat else basis
+        self.basis = self.manifold.basis(point) if basis is None and not manifold._flat else basis
 
     def vector(self, coordinates: Tensor) -> Tensor:
         return coordinates if self.basis is None else matvec(self.basis, coordinates)

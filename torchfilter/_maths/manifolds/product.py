@@ -1,7 +1,6 @@
 """Manifolds side by side."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -37,13 +36,13 @@ class Product(Manifold):
         return f"Product({', '.join(map(repr, self.manifolds))})"
 
     def exp(self, x: Tensor, v: Tensor) -> Tensor:
-        return torch.cat([factor.exp(*parts) for factor, *parts in self._split(x, v)], -1)
+        return torch.cat([factor.exp(*parts) for factor, parts in self._split_each(x, v)], -1)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        return torch.cat([factor.log(*parts) for factor, *parts in self._split(x, y)], -1)
+        return torch.cat([factor.log(*parts) for factor, parts in self._split_each(x, y)], -1)
 
     def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        return torch.cat([factor.transport(*parts) for factor, *parts in self._split(x, y, v)], -1)
+        return torch.cat([factor.transport(*parts) for factor, parts in self._split_each(x, y, v)], -1)
 
     def project(self, x: Tensor) -> Tensor:
         return torch.cat([factor.project(part) for factor, part in self._split(x)], -1)
@@ -56,12 +55,24 @@ class Product(Manifold):
             before += factor.dimension
         return torch.cat(rows, -2)
 
-    def _split(self, *tensors: Tensor) -> Iterator[tuple[Any, ...]]:
+    def _unchecked(self) -> Manifold:
+        # A user's subclass may have a geometry of its own.
+        if self._flat or not type(self).__module__.startswith(__package__):
+            return self
+        return Product(*[factor._unchecked() for factor in self.manifolds])
+
+    def _split(self, tensor: Tensor) -> Iterator[tuple[Manifold, Tensor]]:
+        return zip(self.manifolds, tensor.split([manifold.size for manifold in self.manifolds], -1))
+
+    def _split_each(self, *tensors: Tensor) -> Iterator[tuple[Manifold, tuple[Tensor, ...]]]:
         sizes = [manifold.size for manifold in self.manifolds]
-        return zip(self.manifolds, *(tensor.split(sizes, -1) for tensor in tensors))
+        return zip(self.manifolds, zip(*(tensor.split(sizes, -1) for tensor in tensors)))
 
     def _mean(self, points: Tensor, weights: Tensor, clustered: bool) -> Tensor:
         return torch.cat([factor._mean(part, weights, clustered) for factor, part in self._split(points)], -1)
+
+    def _global_mean(self, points: Tensor, weights: Tensor) -> Tensor:
+        return torch.cat([factor._global_mean(part, weights) for factor, part in self._split(points)], -1)
 
     def _contains(self, x: Tensor) -> Tensor:
         return torch.cat([factor._contains(part) for factor, part in self._split(x)], -1).all(-1, keepdim=True)
@@ -70,8 +81,11 @@ class Product(Manifold):
         reaches = [reach for factor, part in self._split(v) if (reach := factor._squared_reach(part)) is not None]
         return torch.cat(reaches, -1).amax(-1, keepdim=True) if reaches else None
 
-    def _observed(self, finite: Tensor) -> tuple[Tensor, Tensor]:
-        ambient, tangent = zip(*(factor._observed(part) for factor, part in self._split(finite)))
+    def _readable(self, points: Tensor) -> Tensor:
+        return torch.cat([factor._readable(part) for factor, part in self._split(points)], -1)
+
+    def _observed(self, readable: Tensor) -> tuple[Tensor, Tensor]:
+        ambient, tangent = zip(*(factor._observed(part) for factor, part in self._split(readable)))
         return torch.cat(ambient, -1), torch.cat(tangent, -1)
 
     def _ambient_weights(self, weights: Tensor) -> Tensor:

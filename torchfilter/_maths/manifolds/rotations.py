@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..._engine.products import dot
+from ..._engine.products import dot, identity
 from .base import Manifold
 from .euclidean import Euclidean
 from .product import Product
-from .sphere import Sphere
+from .sphere import Sphere, in_range, unit
 
 _QUATERNIONS = Sphere(4)
 
@@ -17,8 +17,19 @@ def _require(name: str, tensor: Tensor, *shape: int) -> None:
         raise ValueError(f"{name} must have shape [..., {', '.join(map(str, shape))}], got {list(tensor.shape)}")
 
 
+def _rotation(name: str, x: Tensor) -> Tensor:
+    _require(name, x, 4)
+    return unit(name, x)
+
+
 def _cross(a: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.cross(*torch.broadcast_tensors(a, b))
+
+
+def multiply(a: Tensor, b: Tensor) -> Tensor:
+    """Hamilton's product, of quaternions of any length."""
+    real = a[..., :1] * b[..., :1] - dot(a[..., 1:], b[..., 1:])
+    return torch.cat([real, a[..., :1] * b[..., 1:] + b[..., :1] * a[..., 1:] + _cross(a[..., 1:], b[..., 1:])], -1)
 
 
 def _side(x: Tensor, y: Tensor) -> Tensor:
@@ -27,30 +38,29 @@ def _side(x: Tensor, y: Tensor) -> Tensor:
     return torch.where(cosine < 0, -1.0, torch.ones_like(cosine))
 
 
-class SO3(Manifold):
-    """Rotations, as Hamilton's unit quaternions `[w, x, y, z]` that turn the body's frame into the world's.
+def _longest_row(matrix: Tensor) -> Tensor:
+    """Of a multiple of `q qᵀ`, the row that gives `q` most accurately."""
+    best, largest = matrix[..., 0, :], matrix[..., 0, :1]
+    for index in range(1, 4):
+        entry = matrix[..., index, index, None]
+        best, largest = torch.where(entry > largest, matrix[..., index, :], best), torch.maximum(largest, entry)
+    return best
 
-    `q` and `−q` are the same point. A tangent vector is as long as its angle in radians, and its coordinates are a
-    rotation vector in the body's frame. A filter takes noises and an initial covariance in those coordinates, `3 × 3`;
-    `tangent_covariance` reads its results in them.
 
-    Example:
-        ```python
-        import torch
-        from torchfilter import SO3, ExtendedKalmanFilter
+def _rough_mean(points: Tensor, weights: Tensor) -> Tensor:
+    """The leading eigenvector of `Σ w q qᵀ`, which no quaternion's sign changes. It has no gradient."""
+    scatter = ((weights * points).mT @ points).detach()
+    for _ in range(5):
+        scatter = scatter @ scatter
+    return _QUATERNIONS.project(_longest_row(scatter))
 
-        rotations = SO3()
 
-        def turn(attitude, rate):
-            return rotations.compose(attitude, rotations.from_rotation_vector(0.01 * rate))
+def _facing(x: Tensor, points: Tensor) -> Tensor:
+    return _side(x.unsqueeze(-2), points) * points
 
-        spaces = {"manifold": rotations, "observation_manifold": rotations}
-        layer = ExtendedKalmanFilter(turn, lambda q: q, 0.0, [1e-3, 1e-3, 1e-2], control_noise=0.1, **spaces)
-        rates = torch.randn(4, 100, 3)
-        result = layer(layer.simulate(100, 4, rates).observations, rates)
-        assert rotations.tangent_covariance(result.mean, result.covariance).shape == (4, 100, 3, 3)
-        ```
-    """
+
+class _UnitQuaternions(Manifold):
+    """The geometry of `SO3`, for quaternions that are known to have unit length."""
 
     size, dimension = 4, 3
     # Rotations within a quarter turn of a point have one mean.
@@ -77,23 +87,78 @@ class SO3(Manifold):
         w, i, j, k = x.unbind(-1)
         return torch.stack([-i, -j, -k, w, -k, j, k, w, -i, -j, i, w], -1).unflatten(-1, (4, 3))
 
+    def _readable(self, points: Tensor) -> Tensor:
+        return _QUATERNIONS._readable(points)
+
+    def _mean(self, points: Tensor, weights: Tensor, clustered: bool) -> Tensor:
+        if clustered:
+            return _QUATERNIONS._mean(_facing(points[..., 0, :], points), weights, clustered)
+        mean = _QUATERNIONS._mean(_facing(_rough_mean(points, weights), points), weights, clustered)
+        return _side(mean, (weights * points).sum(-2)) * mean
+
+    def _global_mean(self, points: Tensor, weights: Tensor) -> Tensor:
+        points = unit("points", points)
+        mean = _QUATERNIONS._best_start(_rough_mean(points, weights), points, weights, either_sign=True)
+        for _ in range(8):
+            mean = _QUATERNIONS._descend(mean, _facing(mean, points), weights, 1)
+        return _side(mean, (weights * points).sum(-2)) * mean
+
+
+class SO3(_UnitQuaternions):
+    """Rotations, as Hamilton's unit quaternions `[w, x, y, z]` that turn the body's frame into the world's.
+
+    `q` and `−q` are the same point, and a quaternion of another length stands for its unit one. Zero is no rotation: it
+    raises, or gives NaN in a kernel or on a GPU. Only `project` takes it, to the identity.
+
+    A tangent vector is as long as its angle in radians, and its coordinates are a rotation vector in the body's frame.
+    A filter takes noises and an initial covariance in those coordinates, `3 × 3`; `tangent_covariance` reads its
+    results in them.
+
+    Example:
+        ```python
+        import torch
+        from torchfilter import SO3, ExtendedKalmanFilter
+
+        rotations = SO3()
+
+        def turn(attitude, rate):
+            return rotations.compose(attitude, rotations.from_rotation_vector(0.01 * rate))
+
+        spaces = {"manifold": rotations, "observation_manifold": rotations}
+        layer = ExtendedKalmanFilter(turn, lambda q: q, 0.0, [1e-3, 1e-3, 1e-2], control_noise=0.1, **spaces)
+        rates = torch.randn(4, 100, 3)
+        result = layer(layer.simulate(100, 4, rates).observations, rates)
+        assert rotations.tangent_covariance(result.mean, result.covariance).shape == (4, 100, 3, 3)
+        ```
+    """
+
+    def exp(self, x: Tensor, v: Tensor) -> Tensor:
+        return super().exp(_rotation("x", x), v)
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return super().log(_rotation("x", x), _rotation("y", y))
+
+    def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        return super().transport(_rotation("x", x), _rotation("y", y), v)
+
+    def basis(self, x: Tensor) -> Tensor:
+        return super().basis(_rotation("x", x))
+
     def compose(self, a: Tensor, b: Tensor) -> Tensor:
         """`b`, and then `a`: the product `a b`."""
-        _require("a", a, 4)
-        _require("b", b, 4)
-        real = a[..., :1] * b[..., :1] - dot(a[..., 1:], b[..., 1:])
-        return torch.cat([real, a[..., :1] * b[..., 1:] + b[..., :1] * a[..., 1:] + _cross(a[..., 1:], b[..., 1:])], -1)
+        return multiply(_rotation("a", a), _rotation("b", b))
 
     def inverse(self, x: Tensor) -> Tensor:
         """The rotation that undoes `x`."""
-        _require("x", x, 4)
+        x = _rotation("x", x)
         return torch.cat([x[..., :1], -x[..., 1:]], -1)
 
     def apply(self, x: Tensor, vector: Tensor) -> Tensor:
         """A `[..., 3]` vector, from the body's frame into the world's."""
         _require("x", x, 4)
         _require("vector", vector, 3)
-        across = 2 * _cross(x[..., 1:], vector)
+        x, squared = in_range(x, "x")
+        across = 2 / squared * _cross(x[..., 1:], vector)
         return vector + x[..., :1] * across + _cross(x[..., 1:], across)
 
     def to_matrix(self, x: Tensor) -> Tensor:
@@ -101,7 +166,7 @@ class SO3(Manifold):
         return self.apply(x.unsqueeze(-2), torch.eye(3, dtype=x.dtype, device=x.device)).mT
 
     def from_matrix(self, matrix: Tensor) -> Tensor:
-        """From `[..., 3, 3]`. Each row of `4 q qᵀ` is linear in the matrix, and the longest is the most accurate."""
+        """From `[..., 3, 3]`, in which `4 q qᵀ` is linear."""
         _require("matrix", matrix, 3, 3)
         (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = (row.unbind(-1) for row in matrix.unbind(-2))
         rows = [
@@ -110,28 +175,22 @@ class SO3(Manifold):
             [xz - zx, xy + yx, 1 - xx + yy - zz, yz + zy],
             [yx - xy, xz + zx, yz + zy, 1 - xx - yy + zz],
         ]
-        best, largest = torch.stack(rows[0], -1), rows[0][0]
-        for index, row in enumerate(rows[1:], 1):
-            best = torch.where((row[index] > largest).unsqueeze(-1), torch.stack(row, -1), best)
-            largest = torch.maximum(largest, row[index])
+        best = _longest_row(torch.stack([entry for row in rows for entry in row], -1).unflatten(-1, (4, 4)))
         return self.project(torch.where(best[..., :1] < 0, -best, best))
 
     def to_rotation_vector(self, x: Tensor) -> Tensor:
         """`[..., 3]`: the axis times the angle, which is at most `π`."""
-        _require("x", x, 4)
-        return self.log(self.project(torch.zeros_like(x)), x)[..., 1:]
+        x = _rotation("x", x)
+        return 2 * _QUATERNIONS.log(identity(4, x)[0], torch.where(x[..., :1] < 0, -x, x))[..., 1:]
 
     def from_rotation_vector(self, vector: Tensor) -> Tensor:
         """From `[..., 3]`."""
         _require("vector", vector, 3)
-        pad = torch.nn.functional.pad
-        return self.exp(pad(torch.ones_like(vector[..., :1]), (0, 3)), pad(vector, (1, 0)))
+        return _QUATERNIONS.exp(identity(4, vector)[0], torch.nn.functional.pad(0.5 * vector, (1, 0)))
 
-    def _mean(self, points: Tensor, weights: Tensor, clustered: bool) -> Tensor:
-        mean = points[..., 0, :]
-        for _ in range(1 if clustered else 3):
-            mean = _QUATERNIONS._mean(_side(mean.unsqueeze(-2), points) * points, weights, clustered)
-        return mean
+    def _unchecked(self) -> Manifold:
+        # A user's subclass, or a changed `safe_radius`, has to be kept.
+        return _UnitQuaternions() if type(self) is SO3 and self.safe_radius == SO3.safe_radius else self
 
 
 class SE3(Product):

@@ -10,12 +10,16 @@ from torch import Tensor
 from ..._checks import check_count
 from ..._engine.factors import cholesky
 from ..._engine.products import cholesky_solve, dot, identity, outer
-from .base import Manifold
+from ..._engine.tracing import can_inspect
+from ..linalg import is_finite
+from .base import Manifold, first_least
 
 # No smooth basis covers a sphere. The seam lies where the first coordinate has this value, away from every pole.
 _BASIS_SEAM = -0.5437
 # Beyond a quarter turn a point's curvature term turns negative, which would send Newton's method uphill.
 _LEAST_CURVATURE = 0.05
+# Points that are spread widely have several local means, which are sought from this many starts.
+_STARTS = 64
 
 
 class Sphere(Manifold):
@@ -59,8 +63,8 @@ class Sphere(Manifold):
         return v - 2 * dot(middle, v) / dot(middle, middle) * middle
 
     def project(self, x: Tensor) -> Tensor:
-        x = torch.where(dot(x, x) <= torch.finfo(x.dtype).tiny, _axes(x, 1)[:, 0], x)
-        return x / dot(x, x).sqrt()
+        x, squared = in_range(x)
+        return x / squared.sqrt()
 
     def basis(self, x: Tensor) -> Tensor:
         return _basis_columns(x, self.dimension)
@@ -81,10 +85,40 @@ class Sphere(Manifold):
         log = torch.where(antipodal, torch.pi * _basis_columns(x, 1)[..., 0], angle_over_sine * tangent)
         return log, angle_over_sine * cosine
 
+    def _readable(self, points: Tensor) -> Tensor:
+        return is_finite(points) & (points != 0).any(-1, keepdim=True)
+
     def _mean(self, points: Tensor, weights: Tensor, clustered: bool) -> Tensor:
+        return self._descend(self.project((weights * points).sum(-2)), points, weights, 2)
+
+    def _global_mean(self, points: Tensor, weights: Tensor) -> Tensor:
+        points = unit("points", points)
+        start = self._best_start(self.project((weights * points).sum(-2)), points, weights, either_sign=False)
+        return self._descend(start, points, weights, 16)
+
+    def _best_start(self, guess: Tensor, points: Tensor, weights: Tensor, either_sign: bool) -> Tensor:
+        """A point near the best local mean. With `either_sign`, a point and its opposite are one, as rotations are."""
+        points, shares = points.detach(), torch.nn.functional.normalize(weights.detach().abs().mT, 1, -1)
+        if can_inspect(points) and can_inspect(shares):
+            # Within a quarter turn of one place, which for quaternions is half the angle, there is only one mean.
+            cosines = guess.unsqueeze(-2) @ points.mT
+            if ((cosines.abs() > 0.75 if either_sign else cosines > 0.1) | (shares == 0)).all():
+                return guess
+        # The starts are scattered but fixed, so they depend on no point's place in the list.
+        counter = torch.arange(1, _STARTS * self.size + 1, device=points.device)
+        means = self.project(counter.square().to(points.dtype).sin().view(_STARTS, self.size))
+        for _ in range(24):
+            cosines = means @ points.mT
+            signs = cosines.sign() if either_sign else 1.0
+            angles = (signs * cosines).clamp(-0.9999, 0.9999).acos()
+            pull = (signs * shares * angles / angles.sin()) @ points
+            means = self.project(self.exp(means, pull - dot(means, pull) * means))
+        costs = (shares * angles.square()).sum(-1)
+        return means.take_along_dim(first_least(costs).unsqueeze(-1), -2).squeeze(-2)
+
+    def _descend(self, mean: Tensor, points: Tensor, weights: Tensor, steps: int) -> Tensor:
         # Newton's method: a fixed, small count converges in value and in gradient.
-        mean = self.project((weights * points).sum(-2))
-        for _ in range(2 if clustered else 16):
+        for _ in range(steps):
             logs, across = self._log_and_cotangent(mean.unsqueeze(-2), points)
             across = across.clamp(min=_LEAST_CURVATURE)
             squared = dot(logs, logs)
@@ -93,8 +127,32 @@ class Sphere(Manifold):
             hessian = (weights * across).sum(-2, keepdim=True) * identity(self.size, mean)
             hessian = hessian + (weights * along * logs).mT @ logs
             step = cholesky_solve(cholesky(hessian), (weights * logs).sum(-2).unsqueeze(-1)).squeeze(-1)
-            mean = self.project(self.exp(mean, step))
+            mean = self.exp(mean, step)
+            mean = mean / dot(mean, mean).sqrt()
         return mean
+
+
+def in_range(x: Tensor, name: str | None = None) -> tuple[Tensor, Tensor]:
+    """`x` and its squared length, rescaled if that would underflow or overflow.
+
+    A zero vector becomes the first axis. If it has a `name`, it raises instead, or stays zero where values are hidden.
+    """
+    squared, limit = dot(x, x), torch.finfo(x.dtype).max ** 0.7
+    if can_inspect(x):
+        if torch.equal(squared.clamp(1 / limit, limit), squared):
+            return x, squared
+        if name and (x == 0).all(-1).any():
+            raise ValueError(f"{name} must not be all zeros, which is no rotation and no direction")
+    x = x * torch.where(squared < 1 / limit, limit, torch.where(squared > limit, 1 / limit, torch.ones_like(squared)))
+    if not name:
+        x = torch.where((x == 0).all(-1, keepdim=True), _axes(x, 1)[:, 0], x)
+    return x, dot(x, x)
+
+
+def unit(name: str, x: Tensor) -> Tensor:
+    """`x` at unit length. A zero vector raises, or gives NaN where values are hidden, as in a kernel."""
+    x, squared = in_range(x, name)
+    return x * squared.rsqrt()
 
 
 def _is_small(squared_angle: Tensor) -> Tensor:
