@@ -92,6 +92,12 @@ def test_a_zero_quaternion_is_refused(space):
             use(with_length(x, torch.tensor([[1.0], [0], [1]])))
 
 
+def test_whole_numbers_and_mixed_precision():
+    quarter_turn = torch.tensor([1, 0, 0, 1])
+    close(SO3.apply(quarter_turn, torch.tensor([1, 0, 0])), [0, 1, 0])
+    close(SO3.mean(quarter_turn[None].float(), torch.ones(1)), quarter_turn * 0.5**0.5)
+
+
 def test_lengths_and_zeros_inside_a_filter(cpu_backend):
     def observe(state, q):
         return state + SO3.apply(q, torch.eye(3)[0]) + SO3.to_rotation_vector(SO3.compose(q, q))

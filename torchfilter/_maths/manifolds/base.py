@@ -74,6 +74,7 @@ class Manifold(ABC):
         elif weights.shape[-1:] != points.shape[-2:-1]:
             raise ValueError(f"weights must have shape [..., {points.shape[-2]}], got {list(weights.shape)}")
         weights = (weights / weights.sum(-1, keepdim=True)).unsqueeze(-1)
+        points = points.to(torch.result_type(points, weights))
         ignored = (weights == 0) & ~self._readable(points)
         return self._global_mean(torch.where(ignored, self.project(points.new_zeros(self.size)), points), weights)
 

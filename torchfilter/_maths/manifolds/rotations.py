@@ -23,7 +23,7 @@ def _rotation(name: str, x: Tensor) -> Tensor:
 
 
 def _cross(a: Tensor, b: Tensor) -> Tensor:
-    return torch.linalg.cross(*torch.broadcast_tensors(a, b))
+    return torch.linalg.cross(*torch.broadcast_tensors(a, b if b.is_floating_point() else b.to(a.dtype)))
 
 
 def multiply(a: Tensor, b: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ _BASIS_SEAM = -0.5437
 # Beyond a quarter turn a point's curvature term turns negative, which would send Newton's method uphill.
 _LEAST_CURVATURE = 0.05
 # Points that are spread widely have several local means, which are sought from this many starts.
-_STARTS = 64
+_STARTS = 128
 
 
 class Sphere(Manifold):
@@ -137,6 +137,7 @@ def in_range(x: Tensor, name: str | None = None) -> tuple[Tensor, Tensor]:
 
     A zero vector becomes the first axis. If it has a `name`, it raises instead, or stays zero where values are hidden.
     """
+    x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
     squared, limit = dot(x, x), torch.finfo(x.dtype).max ** 0.7
     if can_inspect(x):
         if torch.equal(squared.clamp(1 / limit, limit), squared):
