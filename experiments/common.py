@@ -39,6 +39,12 @@ def panels(rows: int = 1, across: int = 1, **options: Any) -> tuple[Figure, Any]
     return figure, figure.subplots(rows, across, **options)
 
 
+def mean_and_spread(values: pd.Series, decimals: int) -> str:
+    """A single value has no spread. A NaN among several is not passed over."""
+    mean, spread = (f"{each:.{decimals}f}" for each in (values.mean(skipna=False), values.std()))
+    return f"{mean} ± {spread}" if len(values) > 1 else mean
+
+
 def markdown(table: pd.DataFrame, digits: int) -> str:
     def cell(value: Any) -> str:
         if not isinstance(value, float):

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchfilter import Gaussian, KalmanFilter
 from torchfilter.training._fitting import adam_with_cosine_decay
 
-from .common import fit, launch, panels, report
+from .common import fit, launch, mean_and_spread, panels, report
 
 PIXELS = 16
 FEATURES = 32
@@ -117,7 +117,7 @@ def main(output: Path, seeds: int, sequences: int, steps: int, epochs: int, lear
         table[name] = {"parameters": sum(map(torch.numel, best.parameters())), "learning rate": str(best.learning_rate)}
         for label, counted in {"all steps": torch.ones_like(test[2]), "visible": test[2], "hidden": ~test[2]}.items():
             errors = pd.Series([model.rmse(*test[:2], counted) for model in models])
-            table[name][label] = f"{errors.mean():.3f} ± {errors.std():.3f}"
+            table[name][label] = mean_and_spread(errors, 3)
         axis.plot(best(test[0][:1]).detach()[0, :, 0], label=name)
     axis.set(xlabel="step", ylabel="position, in half-widths")
     axis.legend(fontsize=8)

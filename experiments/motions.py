@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 from torchfilter import MCKF, Gaussian, KalmanFilter, MulticlassSVMLoss
 from torchfilter.training._fitting import adam_with_cosine_decay
 
-from .common import columns, fit, launch, panels, report
+from .common import columns, fit, launch, mean_and_spread, panels, report
 
 SETS = ("basic_motions", "japanese_vowels")
 Split = tuple[Tensor, Tensor, Tensor]
@@ -141,7 +141,7 @@ def main(
     mean, spread = (statistic.unstack().loc[list(fronts)] for statistic in (groups.mean(), groups.std()))
     figure, axis = panels()
     mean.T.plot.bar(yerr=spread.T, ax=axis, rot=8, xlabel="", ylabel="accuracy, %").legend(loc="lower left")
-    table = mean.map("{:.1f}".format) + spread.map(" ± {:.1f}".format)
+    table = groups.agg(mean_and_spread, 1).unstack().loc[list(fronts)]
     report(output, "motions", figure, table.rename_axis("accuracy, % (mean ± std)"))
 
 

@@ -1,5 +1,6 @@
-"""Each experiment runs at a tiny size, and writes its table and its plot."""
+"""Each experiment runs at a tiny size, and writes its plot and tables of finite numbers."""
 
+import re
 import shutil
 from importlib import import_module
 from pathlib import Path
@@ -34,6 +35,34 @@ EXPERIMENTS = {
     "tracker": (None, {"objects": [5], "frames": 12}),
     "uwb": ("uwb", {"window": 100}),
 }
+# The cells that are meant to be blank, as a pattern for "row: column".
+BLANKS = {
+    "everyday": "(torchfilter, first call|statsmodels, in turn): largest shortfall of log-likelihood",
+    "learned": "the filter before training: training, s",
+    "lockout": "Gaussian: % lost: .*",
+    "navigation": "[EU]KF, robust: simulated NEES / 15",
+    "rotation": "(?!fixed point|one step).*: learned σ",
+}
+NUMBER = r"-?\d[\d,]*(\.\d+)?(e[+-]\d+)?"
+
+
+def wrong_cells(text, blanks=""):
+    """Those that hold no finite number, or are not blank where they should be."""
+    wrong = []
+    for table in text.strip().split("\n\n"):
+        (_, *columns), rule, *rows = (line[2:-2].split(" | ") for line in table.splitlines())
+        assert columns and rows and set(rule) == {"---"}
+        for row, *cells in rows:
+            for column, cell in zip(columns, cells, strict=True):
+                place = f"{row}: {column}"
+                if not re.fullmatch("" if re.fullmatch(blanks, place) else f"{NUMBER}( ± {NUMBER})?", cell):
+                    wrong.append(place)
+    return wrong
+
+
+@pytest.mark.parametrize("cell", ["", "nan", "inf", "-inf", "None", "1.5 ± nan"])
+def test_a_cell_without_a_number_is_found(cell):
+    assert wrong_cells(f"| x | a | b |\n| --- | --- | --- |\n| row | 1,200 ± 3.1e-05 | {cell} |\n") == ["row: b"]
 
 
 def test_every_experiment_is_listed():
@@ -59,6 +88,5 @@ def test_it_runs(name, tmp_path, request, monkeypatch, float32):
         monkeypatch.setattr(module, "KINDS", ["steps"])
         monkeypatch.setattr(module, "SCENARIOS", dict(list(module.SCENARIOS.items())[:1]))
     module.main(**settings)
-    assert (
-        "| --- |" in (tmp_path / f"{name}.md").read_text("utf-8") and (tmp_path / f"{name}.png").stat().st_size > 1000
-    )
+    assert not wrong_cells((tmp_path / f"{name}.md").read_text("utf-8"), BLANKS.get(name, ""))
+    assert (tmp_path / f"{name}.png").stat().st_size > 1000

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchfilter as tf
+from tests.maths.affine import Affine
 from tests.zoo import FILTERS, close, covariance, every_filter, value_and_gradients
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -83,17 +84,8 @@ def test_a_guarded_division(cpu_backend):
     close(turning(lambda w: (w / torch.pi).sinc())(torch.ones(1, 1)).mean, 1.1 / 2.1)
 
 
-class Plane(tf.Manifold):
+class Plane(Affine):
     size, dimension = 3, 2
-
-    def exp(self, x, v):
-        return x + v
-
-    def log(self, x, y):
-        return y - x
-
-    def transport(self, x, y, v):
-        return v + 0 * (x + y)
 
     def project(self, x):
         return torch.cat([x[..., :2], torch.full_like(x[..., 2:], 0.8)], -1)
@@ -112,3 +104,5 @@ def test_a_constant_coordinate(kind):
     for layer.backend in ("torch", "fused"):
         results.append(value_and_gradients(layer, y))
     close(*results)
+    flat, mean = tf.KalmanFilter(torch.eye(2), 1.8 * torch.eye(2), 0.1, 0.1), layer(y).mean
+    close((mean[..., :2], mean[..., 2]), (flat(y).mean, 0.8))

@@ -6,22 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchfilter as tf
+from tests.maths.affine import Affine
 from tests.zoo import close, covariance, value_and_gradients
 
 
-class Diagonal(tf.Manifold):
+class Diagonal(Affine):
     """The line x = y in the plane: the least that a user must write."""
 
     size, dimension = 2, 1
-
-    def exp(self, x, v):
-        return x + v
-
-    def log(self, x, y):
-        return y - x
-
-    def transport(self, x, y, v):
-        return v + 0 * (x + y)
 
     def project(self, x):
         return x.mean(-1, keepdim=True).expand_as(x)
@@ -104,14 +96,15 @@ def test_first_and_second_derivatives(manifold, length):
 def test_samples_have_the_tangent_covariance(manifold):
     x, spread = points(manifold)[-1], 0.01 * covariance(manifold.size)
     logs = manifold.log(x, manifold.sample(x.expand(40_000, -1), spread))
-    close(logs.T.cov(), manifold.transport_covariance(x, x, spread), 1e-3)
+    tangent_part = manifold.basis(x) @ manifold.basis(x).T
+    close(logs.T.cov() / 0.01, tangent_part @ spread @ tangent_part / 0.01, 0.03)
 
 
 @pytest.mark.exhaustive
 def test_it_serves_a_filter_on_both_back_ends(manifold):
     layer = tf.RiemannianUKF(lambda x: x, lambda x: x[..., :2], 0.02, 0.1, manifold=manifold)
     observations, results = layer.simulate(5, 3).observations, []
-    for layer.backend in ("torch", "auto"):
+    for layer.backend in ("torch", "fused"):
         results.append(value_and_gradients(layer, observations))
     close(*results)
     close(manifold.project(results[0][0].mean), results[0][0].mean)

@@ -36,7 +36,7 @@ def test_it_finds_the_attitude_and_the_bias(dtype):
     truth, sensors = simulated()
     layer, sensors = tf.AttitudeFilter(DT, backend="fused"), [x.to(dtype) for x in sensors]
     result = layer(*sensors)
-    assert degrees(result, truth) < 0.7 and degrees(layer.smooth(*sensors), truth) < 0.7
+    assert degrees(result, truth) < 0.25 and degrees(layer.smooth(*sensors), truth) < 0.09
     close(result.mean[-1, 4:], [0.01, -0.02, 0.005], 2e-3)
     close(layer(*sensors[:2], 1e-6 * sensors[2]).mean, result.mean, 1e-3)
     assert (torch.linalg.eigvalsh(layer.manifold.tangent_covariance(result.mean, result.covariance)) > 0).all()
@@ -50,7 +50,7 @@ def test_a_magnet_never_touches_the_tilt_and_hardly_the_heading():
     layer = tf.AttitudeFilter(DT)
     results = layer(rates, forces), layer(rates, forces, disturbed)
     close(*(SO3.apply(SO3.inverse(each.mean[:, :4]), torch.eye(3)[2]) for each in results), 1e-10)
-    assert degrees(results[1], truth) < 1.5 and results[1].weights[1600:2200].max() < 0.05
+    assert degrees(results[1], truth) < 0.23 and results[1].weights[1600:2200].max() < 0.05
 
 
 @torch.no_grad()
@@ -59,7 +59,9 @@ def test_uneven_samples_and_a_slow_magnetometer_with_gaps():
     fields[torch.arange(3000) % 10 != 3] = fields[1000:1400] = torch.nan
     kept = (torch.rand(3000) > 0.2).nonzero()[:, 0]
     steps = kept.diff(prepend=kept[:1]) * DT
-    assert degrees(tf.AttitudeFilter(1.0)(rates[kept], forces[kept], fields[kept], time_steps=steps), truth[kept]) < 1.5
+    assert (
+        degrees(tf.AttitudeFilter(1.0)(rates[kept], forces[kept], fields[kept], time_steps=steps), truth[kept]) < 0.42
+    )
 
 
 def test_back_ends_lengths_streams_and_gradients_agree():
@@ -72,6 +74,7 @@ def test_back_ends_lengths_streams_and_gradients_agree():
         with torch.no_grad():
             results.append((result, gradient, layer.smooth(*sensors, lengths=[8, 6])))
     close(*results, 1e-7)
+    assert gradient[0].any()
     first = layer(*(x[1, :3] for x in sensors))
     close(layer(*(x[1, 3:6] for x in sensors), initial=first).mean, result.mean[1, 3:6])
 
@@ -93,4 +96,5 @@ def test_the_real_recordings(data):
 
     recordings = attitude.load(data / "attitude")[1]
     result = tf.AttitudeFilter(attitude.DT)(*(recordings[name] for name in attitude.SENSORS))
-    assert attitude.degrees(result.mean[..., :4], recordings).mean() < 2.72
+    measured = torch.tensor([1.053, 1.173, 0.743, 1.577, 1.715, 0.916])
+    assert (attitude.degrees(result.mean[..., :4], recordings) < 1.1 * measured).all()

@@ -46,8 +46,9 @@ def test_a_bad_sensor_is_named(accelerometer):
 @torch.no_grad()
 def test_the_defaults_beat_vqf_on_the_recordings(data):
     errors = []
-    for path in (data / "imu").glob("*.csv"):
+    for path in sorted((data / "imu").glob("*.csv")):
         recording = load(path)
         up = tf.TiltFilter(DT)(recording["observations"].float(), recording["accelerometer"].float()).mean[:, :3]
         errors.append(SPHERE.distance(up.double(), recording["truth"]).square().nanmean().sqrt().rad2deg())
-    assert len(errors) == 4 and sum(errors) / 4 < 0.46
+    # VQF's mean is 0.463.
+    assert (torch.stack(errors) < 1.1 * torch.tensor([0.297, 0.622, 0.387, 0.358])).all()
