@@ -221,3 +221,11 @@ def test_inertial_navigation_is_consistent(kind):
         -1,
     )
     assert abs(simulated_nees(kind, imu, 64, [1e-4, 1e-2], 0.0025) - 1) < 0.15
+
+
+@pytest.mark.exhaustive
+def test_a_step_on_poses_compiles_as_one_graph():
+    options = {"manifold": SE3, "observation_manifold": SE3, "backend": "torch"}
+    layer, y = tf.RiemannianUKF(lambda x: SE3.compose(x, x), lambda x: x, 0.1, 0.1, **options), torch.randn(1, 7)
+    compiled = torch.compile(lambda y: layer.step(None, y).mean, backend="eager", fullgraph=True)
+    close(compiled(y), layer.step(None, y).mean)

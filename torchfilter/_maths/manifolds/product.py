@@ -78,7 +78,8 @@ class Product(Manifold):
         return torch.cat([factor._contains(part) for factor, part in self._split(x)], -1).all(-1, keepdim=True)
 
     def _squared_reach(self, v: Tensor) -> Tensor | None:
-        reaches = [reach for factor, part in self._split(v) if (reach := factor._squared_reach(part)) is not None]
+        by_factor = [factor._squared_reach(part) for factor, part in self._split(v)]
+        reaches = [reach for reach in by_factor if reach is not None]
         return torch.cat(reaches, -1).amax(-1, keepdim=True) if reaches else None
 
     def _readable(self, points: Tensor) -> Tensor:
