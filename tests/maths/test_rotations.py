@@ -53,11 +53,11 @@ def uses(space, x, y):
         lambda q: space.apply(q, y[..., -3:]),
         space.to_matrix,
         space.to_rotation_vector,
-        space.inverse,
         space.basis,
         space.mean,
-        lambda q: space.compose(q, y),
-        lambda q: space.compose(y, q),
+        lambda q: space.to_matrix(space.inverse(q)),
+        lambda q: space.to_matrix(space.compose(q, y)),
+        lambda q: space.to_matrix(space.compose(y, q)),
         lambda q: space.exp(q, v),
         lambda q: space.log(q, y),
         lambda q: space.log(y, q),
@@ -92,6 +92,10 @@ def test_a_zero_quaternion_is_refused(space):
             use(with_length(x, torch.tensor([[1.0], [0], [1]])))
 
 
+def test_compose_is_the_plain_product_that_a_quaternions_derivative_needs():
+    close(SO3.compose(torch.tensor([0.0, 1, 0, 0]), torch.tensor([[0.0, 0, 3, 0], [0] * 4])), [[0, 0, 0, 3], [0] * 4])
+
+
 def test_whole_numbers_and_mixed_precision():
     quarter_turn = torch.tensor([1, 0, 0, 1])
     close(SO3.apply(quarter_turn, torch.tensor([1, 0, 0])), [0, 1, 0])
@@ -100,7 +104,7 @@ def test_whole_numbers_and_mixed_precision():
 
 def test_lengths_and_zeros_inside_a_filter(cpu_backend):
     def observe(state, q):
-        return state + SO3.apply(q, torch.eye(3)[0]) + SO3.to_rotation_vector(SO3.compose(q, q))
+        return state + SO3.apply(q, torch.eye(3)[0]) + 2 * SO3.to_rotation_vector(q)
 
     layer = tf.ExtendedKalmanFilter(lambda x: x, observe, [0.1] * 3, 1.0, backend=cpu_backend)
     q = torch.tensor([1e-200, 1, 1e200])[:, None, None] * torch.tensor([2.0, 0, 0, 1])

@@ -89,7 +89,7 @@ class ModelFilter(FilterSettings[BeliefT]):
         if self._observation_size:
             return self._observation_size
         state, context = call.axes.first_step(present(inputs.mean)), inputs.context
-        example = Inputs[Tensor](context=context and call.axes.first_step(context))
+        example: Inputs[Tensor] = Inputs(context=context and call.axes.first_step(context))
         with torch.no_grad():
             return self._model(call, states, None).observation.evaluate(state, example).shape[-1]
 

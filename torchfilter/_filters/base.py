@@ -193,8 +193,8 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
     def squared_distances(self, belief: object, candidates: Tensor, **options: Unpack[Options]) -> Tensor:
         """`νᵀ S⁻¹ ν` of each candidate for the next observation, from a predicted belief, for gating.
 
-        `candidates` is `[k, m]` or `[batch, k, m]`, and the result `[batch, k]`. Missing entries count for nothing, and
-        a candidate with none but those is infinitely far. A mixture or particles are taken by their mean and covariance.
+        `candidates` is `[k, m]` or `[batch, k, m]`, and the result `[batch, k]`. Missing entries count for nothing,
+        but a candidate that is all missing is infinitely far. Mixtures and particles count by their two moments.
         """
         plan = Plan(predicts=False, corrects=False, wanted=("expected",))
         job = self._job(self._unobserved_call("squared_distances", plan, belief, None, None, options))

@@ -96,6 +96,8 @@ class _Extended:
     """A belief with more tensors than its tuple may have entries. They are leaves of its pytree all the same."""
 
     _FURTHER: tuple[str, ...]
+    # With this method, torch would take it for a plain named tuple, and see its entries alone.
+    _make = None
 
     def __init_subclass__(cls) -> None:
         names = (*cast(type[Gaussian], cls)._fields, *cls._FURTHER)
@@ -118,18 +120,18 @@ class _Extended:
         vars(self).update(zip(self._FURTHER, state["_factors"]) if "_factors" in state else state)
 
 
-class _FactoredGaussian(_Extended, Gaussian):  # type: ignore[misc]
+class _FactoredGaussian(_Extended, Gaussian):
     # The last is a copy of the covariance, which shows whether that has been written to.
     _FURTHER = ("factor", "unknown", "unchanged")
     factor = unknown = unchanged = cast(Tensor | None, None)
 
 
-class _FactoredPrediction(_Extended, Prediction):  # type: ignore[misc]
+class _FactoredPrediction(_Extended, Prediction):
     _FURTHER = _FactoredGaussian._FURTHER
     factor = unknown = unchanged = cast(Tensor | None, None)
 
 
-class StrayParticles(_Extended, Particles):  # type: ignore[misc]
+class StrayParticles(_Extended, Particles):
     """Particles that explained none of the last few readings; `misses` counts them, for each entry."""
 
     _FURTHER = ("misses",)

@@ -14,6 +14,7 @@ from .._maths.steps.description import is_own
 from .._maths.steps.plan import Model, Plan
 from .._maths.tensors import Carry, Inputs
 from .axes import is_known_finite
+from .base import BeliefT
 from .beliefs import Gaussian, Prediction, factors_of, with_factor
 from .call import Call
 from .settings import FilterSettings
@@ -40,7 +41,7 @@ def start_inputs(call: Call, belief: Gaussian | Prediction, states: Manifold) ->
     return start
 
 
-def choose_form(layer: FilterSettings, call: Call, model: Model, inputs: Inputs[Input]) -> Plan:
+def choose_form(layer: FilterSettings[BeliefT], call: Call, model: Model, inputs: Inputs[Input]) -> Plan:
     """By what can be known before the run."""
     plan, watched = call.plan, can_inspect(present(inputs.mean).tensor)
     own_noise, unknown = (
@@ -52,6 +53,10 @@ def choose_form(layer: FilterSettings, call: Call, model: Model, inputs: Inputs[
         unknown = not is_known_finite(covariance) and bool((diagonal(covariance) == math.inf).any())
     if unknown and not model.states._flat:
         raise ValueError(f"an infinite variance has no meaning on {model.states!r}; give a large finite one")
+    if plan.corrects and plan.complete_observations and not model.observations._flat:
+        plan = plan._replace(
+            complete_observations=bool(model.observations._readable(present(inputs.observations).tensor).all())
+        )
     many = (
         own_noise
         and watched

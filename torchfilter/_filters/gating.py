@@ -8,7 +8,7 @@ from torch import Tensor
 from .._engine.factors import cholesky, lower_factor
 from .._engine.products import solve_lower
 from .._engine.trees import present
-from .._maths.linalg import is_finite, restrict, stacked, whiten
+from .._maths.linalg import restrict, stacked, whiten
 from .._maths.manifolds import Frame, Manifold
 from .._maths.tensors import Results
 from .axes import Axes, is_known_finite
@@ -29,7 +29,7 @@ def distances_to(candidates: Tensor, axes: Axes, space: Manifold, ahead: Results
             solve_lower(cholesky(spread), frame.row_logs(space.project(candidates)).mT).square().sum(-2).reshape(shape)
         )
 
-    readable, observed = space._observed(is_finite(candidates))
+    readable, observed = space._observed(space._readable(candidates))
     logs = frame.row_logs(space.project(torch.where(readable, candidates, frame.point.unsqueeze(-2))))
     factor = cholesky(restrict(spread.unsqueeze(1), observed))
     errors = whiten(factor, torch.where(observed, logs, 0.0))

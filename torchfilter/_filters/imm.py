@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._checks import as_finite_tensor, check_choice, check_positive
 from .._engine.driver import BACKENDS
 from .._engine.recurrence import Input, Outcome
+from .._engine.trees import present
 from .._maths.covariance import register_zeros
 from .._maths.forms.factored import covariance_of
 from .._maths.manifolds import Euclidean, Manifold
@@ -171,7 +172,7 @@ class IMM(Filter[IMMResult, Mixture]):
 
     def _result(self, results: Results, final: Mixture) -> IMMResult:
         shared = filter_result(results, Gaussian(final.mean, final.covariance))._asdict()
-        return IMMResult(**shared | {"final": final, "probabilities": results.probabilities})
+        return IMMResult(**shared, probabilities=present(results.probabilities))._replace(final=final)
 
 
 class MixtureJob(Job[MixtureCarry, Mixture]):
@@ -183,7 +184,7 @@ class MixtureJob(Job[MixtureCarry, Mixture]):
     ) -> None:
         """The modes are weighed with `freedom` degrees of freedom."""
         self.call, self.modes, self.inputs, self.freedom = call, modes, inputs, freedom
-        plan = call.plan._replace(square_root=factors, watched=modes[0].plan.watched, degrees_of_freedom=freedom)
+        plan = modes[0].plan._replace(square_root=factors, many_sensors=False, degrees_of_freedom=freedom)
         reported = call.plan.degrees_of_freedom or freedom
         has_one_start = isinstance(call.belief, Gaussian)
         self.recurrence = MixtureStep([mode.model for mode in modes], plan, reported, has_one_start, call.axes.dtype)
@@ -224,8 +225,9 @@ def _check_shared_spaces(models: list[Model]) -> None:
     def axes_of(model: Model) -> Hashable:
         """Motion models order their states alike, so that a smaller one is the beginning of a larger one."""
         noise, states = model.process_noise, model.states
-        is_motion = isinstance(noise, MotionNoise) and isinstance(states, Euclidean)
-        return (noise.axes, states.angles) if is_motion else described(states)
+        if isinstance(noise, MotionNoise) and isinstance(states, Euclidean):
+            return noise.axes, states.angles
+        return described(states)
 
     if len({described(model.states) for model in models}) > 1 and len({axes_of(model) for model in models}) > 1:
         raise ValueError("the filters must share one state, on one manifold, or be motion models of the same axes")

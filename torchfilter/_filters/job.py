@@ -30,7 +30,7 @@ class Job(Generic[CarryT, BeliefT]):
     """
 
     call: Call
-    recurrence: Recurrence[tuple, CarryT, tuple, Results]
+    recurrence: Recurrence
     inputs: tuple
     observations: Manifold
 

@@ -110,7 +110,9 @@ class KalmanFilter(ModelFilter):
         return "process_noise", "observation_noise", "transition", "observation", "control", *_OFFSETS
 
     def _with_model_inputs(self, call: Call, model: Model, inputs: Inputs[Input], size: int | None) -> Inputs[Input]:
-        states, parts, shapes = model.states.size, dict[str, Input](), dict[str, tuple[int, ...]]()
+        states = model.states.size
+        parts: dict[str, Input] = {}
+        shapes: dict[str, tuple[int, ...]] = {}
         if call.plan.predicts:
             shapes.update(transition=(states, states), transition_offset=(states,))
         if size is not None:

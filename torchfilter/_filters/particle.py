@@ -33,8 +33,8 @@ class ParticleFilter(FunctionFilter[Particles]):
 
     Its belief is `Particles`, or a `Gaussian` to draw them from; `generator=` makes a call repeatable. Gradients are
     consistent through resampling. A reading that no particle explains gets the weight 0 and changes nothing: one of
-    likelihood 0, or, with Gaussian noise, one more than `10 + √m` standard deviations from the prediction and from every
-    particle. After three such readings in a row, the particles search ever more widely until they find the track.
+    likelihood 0, or, with Gaussian noise, one more than `10 + √m` standard deviations from the prediction and from
+    every particle. After three such readings in a row, the particles search ever more widely for the track.
 
     Args:
         particles: How many for each sequence.

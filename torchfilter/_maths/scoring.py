@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._engine.factors import cholesky
 from .._engine.products import diagonal
-from .linalg import is_finite, restrict
+from .linalg import restrict
 from .manifolds import Euclidean, Frame, Manifold
 
 
@@ -34,7 +34,7 @@ class TruthError:
         if mean.shape != truth.shape:
             raise ValueError(f"truth must have the estimate's shape {list(mean.shape)}, got {list(truth.shape)}")
         manifold = manifold or Euclidean(mean.shape[-1])
-        usable = is_finite(truth) & within(lengths, truth)
+        usable = manifold._readable(truth) & within(lengths, truth)
         present, self.known = manifold._observed(
             usable if covariance is None else usable & ~diagonal(covariance).isposinf()
         )

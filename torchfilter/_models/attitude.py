@@ -16,7 +16,18 @@ from .._maths.covariance import positive_factor, register_zeros
 from .._maths.manifolds import Euclidean, Manifold
 from .._maths.steps.smoother import Links, StateSmoother
 from .._maths.tensors import Carry, Results
-from .attitude_step import INERTIAL, MAGNETIC, REPORTED, AttitudeState, AttitudeStep, Readings, Settings, reported
+from .attitude_step import (
+    INERTIAL,
+    MAGNETIC,
+    REPORTED,
+    AttitudeState,
+    AttitudeStep,
+    Readings,
+    Settings,
+    inertial_part,
+    magnetic_part,
+    reported,
+)
 from .inertial import InertialFilter, first_samples
 
 # Trained on six recordings of one consumer-grade sensor; see the manual's results.
@@ -165,11 +176,14 @@ class AttitudeJob(Job[AttitudeState[Tensor], AttitudeState[Tensor]]):
             return Carry(present(smoothed.results.mean), smoothed.results.covariance)
 
         forward = AttitudeJob(call, self.inputs, "inertial").run()
-        final, inertial, weights = forward.final, backward(forward, INERTIAL, forward.final.inertial), None
+        final, inertial, weights = forward.final, backward(forward, INERTIAL, inertial_part(forward.final)), None
         if self.inputs.magnetometer is not None:
             rotations = layout.as_input(inertial.mean[..., :4], timed=True)
             forward = AttitudeJob(call, self.inputs._replace(rotations=rotations), "magnetic").run()
-            magnetic, weights = backward(forward, MAGNETIC, present(forward.final.magnetic)), forward.results.weights
+            magnetic, weights = (
+                backward(forward, MAGNETIC, present(magnetic_part(forward.final))),
+                forward.results.weights,
+            )
             final = forward.final._replace(
                 inertial_mean=final.inertial_mean,
                 inertial_covariance=final.inertial_covariance,

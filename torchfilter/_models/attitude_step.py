@@ -27,8 +27,8 @@ from .._maths.tensors import Carry, Inputs, Leaf, Results
 from .inertial import ROTATIONS, accelerated, strapdown
 
 INERTIAL, MAGNETIC, REPORTED = Product(ROTATIONS, Euclidean(6)), Euclidean(2, [0]), Product(ROTATIONS, Euclidean(3))
-# Each step brings its own noises, in place of these.
-_PARTS = GaussianUpdate(), Covariance(1.0, learn=False), Covariance(1.0, learn=False)
+# Each step brings its own noises.
+_RULE, _UNUSED = GaussianUpdate(), Covariance(1.0, learn=False)
 # The variances at the start: of the tilt, the velocity and the bias; of the heading and the delay.
 _FIRST_TILT, _FIRST_VELOCITY, _FIRST_BIAS, _FIRST_HEADING, _FIRST_DELAY = 0.1**2, 1.0, 0.01**2, 1e3, 0.015**2
 # The sensor rests once it has stayed for this many seconds this near its running means, in rad/s and m/s², and turns
@@ -77,13 +77,13 @@ class AttitudeState(NamedTuple, Generic[Leaf]):
     waited: Leaf | None = None
     age: Leaf | None = None
 
-    @property
-    def inertial(self: "AttitudeState[Tensor]") -> Carry:
-        return Carry(self.inertial_mean, self.inertial_covariance)
 
-    @property
-    def magnetic(self: "AttitudeState[Tensor]") -> Carry | None:
-        return None if self.magnetic_mean is None else Carry(self.magnetic_mean, self.magnetic_covariance)
+def inertial_part(state: AttitudeState[Tensor]) -> Carry:
+    return Carry(state.inertial_mean, state.inertial_covariance)
+
+
+def magnetic_part(state: AttitudeState[Tensor]) -> Carry | None:
+    return None if state.magnetic_mean is None else Carry(state.magnetic_mean, state.magnetic_covariance)
 
 
 class Readings(NamedTuple, Generic[Leaf]):
@@ -145,19 +145,19 @@ def reported(inertial: Carry, magnetic: Carry | None) -> Carry:
 class AttitudeStep(Recurrence[Readings[Tensor], AttitudeState[Tensor], Results, Results]):
     """For the smoother, `links` names the filter whose results it gives: `"inertial"` or `"magnetic"`."""
 
-    Carry, Results = AttitudeState, Results
+    Carry, Results = AttitudeState[Tensor], Results
 
     def __init__(self, wants_covariance: bool, links: str | None, dtype: torch.dtype) -> None:
         self.wants_covariance, self.links, self.dtype = wants_covariance, links, dtype
         readings, angle = Euclidean(6), Euclidean(1, [0])
-        inertial = (
+        moves, sees = (
             FunctionMap("transition", _advance, INERTIAL),
             FunctionMap("observation", lambda x: x[..., 4:], readings),
         )
-        magnetic = MatrixMap("transition", MAGNETIC), MatrixMap("observation", angle)
+        drifts, hears = MatrixMap("transition", MAGNETIC), MatrixMap("observation", angle)
         models = {
-            "inertial": Model(*inertial, INERTIAL, readings, *_PARTS),
-            "magnetic": Model(*magnetic, MAGNETIC, angle, *_PARTS),
+            "inertial": Model(moves, sees, INERTIAL, readings, _RULE, _UNUSED, _UNUSED),
+            "magnetic": Model(drifts, hears, MAGNETIC, angle, _RULE, _UNUSED, _UNUSED),
         }
         self.filters = {
             name: GaussianStep(x, Plan(wanted=("smoother",) * (name == links)), dtype) for name, x in models.items()
@@ -200,7 +200,9 @@ class AttitudeStep(Recurrence[Readings[Tensor], AttitudeState[Tensor], Results, 
             state = hold_unless(inputs.active, state, carry)
         if self.links:
             return state, results._replace(innovation=None)
-        shown = reported(state.inertial if self.wants_covariance else Carry(state.inertial_mean), state.magnetic)
+        shown = reported(
+            inertial_part(state) if self.wants_covariance else Carry(state.inertial_mean), magnetic_part(state)
+        )
         return state, Results(shown.mean, shown.covariance, weights=results.weights)
 
     def _inertial(
@@ -227,7 +229,7 @@ class AttitudeStep(Recurrence[Readings[Tensor], AttitudeState[Tensor], Results, 
             observed=observed,
             observed_tangent=observed,
         )
-        belief, outputs = self.filters["inertial"].step(state.inertial, given)
+        belief, outputs = self.filters["inertial"].step(inertial_part(state), given)
         state = state._replace(inertial_mean=belief.mean, inertial_covariance=present(belief.covariance))
         return state._replace(steady=steady, rested=rested), outputs.results
 
@@ -237,7 +239,7 @@ class AttitudeStep(Recurrence[Readings[Tensor], AttitudeState[Tensor], Results, 
         rotation = state.inertial_mean[:, :4] if inputs.rotations is None else inputs.rotations
         reading, before, waited = (
             present(inputs.magnetometer),
-            present(state.magnetic),
+            present(magnetic_part(state)),
             present(state.waited) + inputs.dt,
         )
         reading = torch.where(is_finite(reading).all(-1, keepdim=True), reading, 0.0)

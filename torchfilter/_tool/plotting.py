@@ -120,8 +120,7 @@ def plot(
         else one("observations", as_series("observations", observations, True))
     )
     trust = getattr(result, "weights", None)
-    is_of_readings = trust is not None and trust.shape[-1] == readings.shape[1]
-    weights = one("weights", trust) if is_of_readings else np.ones_like(readings)
+    weights = np.ones_like(readings) if trust is None or trust.shape[-1] != readings.shape[1] else one("weights", trust)
     entries = list(range(min(readings.shape[1] or size, size, MOST_PANELS)) if entries is None else entries)
     if not entries or not all(-size <= entry < size for entry in entries):
         raise ValueError(f"entries must be indices of the state's {size} entries, got {entries}")

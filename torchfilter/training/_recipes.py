@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from .._engine.trees import present
 from .._filters.beliefs import Gaussian
 from .._filters.linear import MCKF, KalmanFilter
 from .._maths.covariance import Covariance
@@ -87,7 +88,7 @@ def build(recipe: dict[str, Any], state: dict[str, Tensor]) -> nn.Module:
         noise("process_noise"),
         noise("observation_noise"),
         control=matrix("control"),
-        initial=Gaussian(matrix("initial_mean"), matrix("initial_covariance")),
+        initial=Gaussian(present(matrix("initial_mean")), present(matrix("initial_covariance"))),
         backend=recipe["backend"],
         square_root=recipe.get("square_root", False),
         control_noise=noise("control_noise") if "control_noise" in recipe else None,

@@ -26,12 +26,6 @@ def _cross(a: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.cross(*torch.broadcast_tensors(a, b if b.is_floating_point() else b.to(a.dtype)))
 
 
-def multiply(a: Tensor, b: Tensor) -> Tensor:
-    """Hamilton's product, of quaternions of any length."""
-    real = a[..., :1] * b[..., :1] - dot(a[..., 1:], b[..., 1:])
-    return torch.cat([real, a[..., :1] * b[..., 1:] + b[..., :1] * a[..., 1:] + _cross(a[..., 1:], b[..., 1:])], -1)
-
-
 def _side(x: Tensor, y: Tensor) -> Tensor:
     """The sign that brings `y` to the half of the sphere around `x`."""
     cosine = dot(x, y)
@@ -108,7 +102,8 @@ class SO3(_UnitQuaternions):
     """Rotations, as Hamilton's unit quaternions `[w, x, y, z]` that turn the body's frame into the world's.
 
     `q` and `−q` are the same point, and a quaternion of another length stands for its unit one. Zero is no rotation: it
-    raises, or gives NaN in a kernel or on a GPU. Only `project` takes it, to the identity.
+    raises, or gives NaN in a kernel or on a GPU. `project` takes it to the identity, and `compose` and
+    `inverse` are plain algebra.
 
     A tangent vector is as long as its angle in radians, and its coordinates are a rotation vector in the body's frame.
     A filter takes noises and an initial covariance in those coordinates, `3 × 3`; `tangent_covariance` reads its
@@ -145,12 +140,15 @@ class SO3(_UnitQuaternions):
         return super().basis(_rotation("x", x))
 
     def compose(self, a: Tensor, b: Tensor) -> Tensor:
-        """`b`, and then `a`: the product `a b`."""
-        return multiply(_rotation("a", a), _rotation("b", b))
+        """`b`, and then `a`: Hamilton's product `a b`, whose length is that of both."""
+        _require("a", a, 4)
+        _require("b", b, 4)
+        real = a[..., :1] * b[..., :1] - dot(a[..., 1:], b[..., 1:])
+        return torch.cat([real, a[..., :1] * b[..., 1:] + b[..., :1] * a[..., 1:] + _cross(a[..., 1:], b[..., 1:])], -1)
 
     def inverse(self, x: Tensor) -> Tensor:
         """The rotation that undoes `x`."""
-        x = _rotation("x", x)
+        _require("x", x, 4)
         return torch.cat([x[..., :1], -x[..., 1:]], -1)
 
     def apply(self, x: Tensor, vector: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._engine.trees import map_tree
+from ..linalg import is_finite
 from ..tensors import Inputs
 
 TreeT = TypeVar("TreeT")
@@ -36,6 +37,5 @@ def with_stand_ins(series: Tensor, known: Tensor, last_resort: float = 1.0) -> T
 
 def gaps_are_harmless(observe: Callable[[Inputs[Tensor]], Tensor], inputs: Inputs[Tensor]) -> Tensor:
     """`[batch, 1]`: whether the entries that depend on a gap in the context are missing too."""
-    raw, filled = (observe(Inputs(context=context)).detach() for context in (inputs.raw_context, inputs.context))
-    fine = raw == filled
+    fine = is_finite(observe(Inputs(context=inputs.raw_context)))
     return (fine if inputs.observed is None else fine | ~inputs.observed).all(-1, keepdim=True)

@@ -89,9 +89,11 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
             noise = self._noise(inputs.process_noise, model.process_noise, model.states.size, None)
             inputs = inputs._replace(process_noise=semidefinite_root(noise) if plan.square_root else noise)
         if plan.corrects and not plan.complete_observations:
-            finite = is_finite(present(inputs.observations))
-            observed = model.observations._observed(finite if inputs.active is None else finite & inputs.active)
-            inputs = inputs._replace(observed=observed[0], observed_tangent=observed[1])
+            readable = model.observations._readable(present(inputs.observations))
+            ambient, tangent = model.observations._observed(
+                readable if inputs.active is None else readable & inputs.active
+            )
+            inputs = inputs._replace(observed=ambient, observed_tangent=tangent)
         if plan.many_sensors:
             variances = model.observation_noise._variances(model.observations.size, self.dtype)
             inputs = inputs._replace(observation_noise=variances[None, None])

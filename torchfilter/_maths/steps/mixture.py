@@ -65,7 +65,7 @@ def log_chances(chances: Tensor) -> Tensor:
 def merged(manifold: Manifold, modes: Sequence[Carry], log_weights: Tensor) -> Carry:
     """The one Gaussian with a mixture's mean and covariance. `log_weights` is `[batch, modes]`, normalised."""
     points, weights = torch.stack([mode.mean for mode in modes], -2), log_weights.exp().unsqueeze(-1)
-    frame = Frame(manifold, manifold._mean(points, weights, clustered=True))
+    frame = Frame(manifold, manifold._mean(points, weights, clustered=False))
     offsets, total, columns = frame.row_logs(points), points.new_zeros(()), []
     for index, mode in enumerate(modes):
         offset, there = offsets[:, index], frame.carried_to(mode.mean)
@@ -130,7 +130,7 @@ class MixtureStep(Recurrence[MixtureInputs[Tensor], MixtureCarry, Results, Resul
 
         def finished(freedom: float | None) -> list[Results]:
             steps = [GaussianStep(x.model, x.plan._replace(degrees_of_freedom=freedom), x.dtype) for x in self.steps]
-            return [step.finish(*given) for step, *given in zip(steps, outputs, inputs.modes)]
+            return [step.finish(made, given) for step, made, given in zip(steps, outputs, inputs.modes)]
 
         each, posterior, results = finished(plan.degrees_of_freedom), prior, Results()
         if plan.corrects:
@@ -147,8 +147,8 @@ class MixtureStep(Recurrence[MixtureInputs[Tensor], MixtureCarry, Results, Resul
         if (active := inputs.modes[0].active) is not None:
             updated = hold_unless(active, updated, carry)
         for name in self.totals:
-            if alarms := [alarm for x in each if (alarm := getattr(x, name)) is not None]:
-                results = results._replace(**{name: sum(alarms)})
+            if getattr(each[0], name) is not None:
+                results = results._replace(**{name: _across(each, name).sum(-1)})
         if "mean" in plan.wanted:
             whole = merged(self.states, updated.modes(), updated.log_probabilities)
             spread = covariance_of(whole) if "covariance" in plan.wanted else None

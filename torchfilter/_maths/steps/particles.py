@@ -59,11 +59,12 @@ def moments(
     if manifold._flat and manifold._squared_reach(points[:1, :1]) is None:
         # Torch vectorises only along the last axis, so the long one goes there.
         columns = points.mT.contiguous()
-        offsets = columns - columns[..., :1]
+        origin = matmul(weights.unsqueeze(-2), points).detach()
+        offsets = columns - origin.mT
         shift = matmul(weights.unsqueeze(-2), offsets.mT)
-        frame, offsets = Frame(manifold, points[:, 0] + shift[:, 0]), (offsets - shift.mT)
+        frame, offsets = Frame(manifold, (origin + shift)[:, 0]), (offsets - shift.mT)
     else:
-        frame = Frame(manifold, manifold._mean(points, weights.unsqueeze(-1), clustered=not manifold._flat))
+        frame = Frame(manifold, manifold._mean(points, weights.unsqueeze(-1), clustered=False))
         offsets = frame.row_logs(points).mT if wants_covariance else points
     if not wants_covariance:
         return frame, None
@@ -256,7 +257,7 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
         space, kept = self.model.observations, inputs.observed_tangent
         images, expected, spread = self._observe(cloud, inputs)
         innovation = self.gaussian.difference(expected, inputs)
-        reading = Frame(space, space.project(torch.where(observed, saturate(readings, 1 / 4), expected.point)))
+        reading = Frame(space, saturate(space.project(torch.where(observed, readings, expected.point)), 1 / 4))
         errors, noise = reading.row_logs(images), reading.reduce(present(inputs.observation_noise))
         count: Tensor | int = space.dimension
         if kept is not None:
