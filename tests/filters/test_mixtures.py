@@ -81,6 +81,41 @@ def test_a_mode_that_underflows_comes_back(switching, backend, float32):
     assert all(gradient.isfinite().all() for gradient in gradients)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_a_mode_that_foretells_a_reading_exactly_is_certain_or_impossible(unit, cpu_backend):
+    modes = [tf.KalmanFilter([[0]], [[1]], 0.0, noise * unit**2) for noise in (0.0, 9.0)]
+    y = unit * torch.tensor([[3.0], [-2], [0], [2.5]])
+    result, gradients = value_and_gradients(tf.IMM(modes, SWITCHING, backend=cpu_backend), y)
+    close(result.probabilities[:, 0], [0, 0, 1, 0])
+    close(result.log_likelihood[1], np.log(0.7) + torch.distributions.Normal(0, 3 * unit).log_prob(y[1, 0]))
+    assert all(gradient.isfinite().all() for gradient in gradients)
+
+
+@pytest.mark.parametrize("square_root", [False, True])
+def test_motion_models_of_different_sizes_are_padded_with_zeros(square_root, cpu_backend):
+    motions, y = (tf.ConstantVelocity(2), tf.ConstantAcceleration(2, intensity=0.1)), gappy()
+
+    def mixture(models):
+        return tf.IMM(
+            [tf.KalmanFilter(*x, 0.5, square_root=square_root) for x in models], SWITCHING, backend=cpu_backend
+        )
+
+    def padded(matrix, rows):
+        return torch.nn.functional.pad(matrix.detach(), (0, 6 - matrix.shape[1], 0, rows - len(matrix)))
+
+    ours = mixture((x.transition, x.observation, x.process_noise) for x in motions)
+    theirs = mixture((padded(x.transition, 6), padded(x.observation, 2), padded(x.process_noise(), 6)) for x in motions)
+    start = tf.Gaussian(torch.randn(6), covariance(6))
+    first, expected = ours(y[:, :3], initial=start), theirs(y, initial=start)
+    rest = ours(y[:, 3:], initial=first)
+    close([torch.cat(parts, 1) for parts in zip(first[:5], rest[:5])], expected[:5])
+    assert [mode.mean.shape[-1] for mode in rest.final.modes] == [4, 6]
+    with pytest.raises(ValueError, match="same axes"):
+        mixture((x.transition, x.observation[:1], x.process_noise) for x in (motions[0], tf.ConstantVelocity(1)))(
+            y[..., :1]
+        )
+
+
 def test_bad_mixtures_are_named():
     with pytest.raises(ValueError, match=r"switching .* each row"):
         tf.IMM([FILTERS["KF"]()] * 2, [[0.9, 0.3], [0.1, 0.7]])
@@ -155,6 +190,84 @@ def test_a_reading_that_no_particle_explains_is_as_a_gap(outlier, sensor, float3
         assert all(x.isfinite().all() for x in (result.log_likelihood, *gradients))
         results.append((result.mean, result.covariance, result.weights))
     close(*results, 1e-6)
+
+
+@pytest.mark.parametrize("jump", [20.0, -1e4])
+@torch.no_grad()
+def test_particles_follow_a_lasting_jump(jump):
+    layer, y = tf.ParticleFilter(lambda x: x, lambda x: x, [0.01] * 2, 1.0), torch.zeros(4, 200, 2)
+    # The second entry has no jump, and is read at other times.
+    y[:, 10:, 0], y[:, ::2, 0], y[:, 1::2, 1] = jump, torch.nan, torch.nan
+    whole = layer(y, generator=torch.Generator().manual_seed(0))
+    assert (whole.final.mean - torch.tensor([jump, 0])).abs().max() < 0.5 and whole.mean[:, :20].abs().max() < 0.5
+    generator, belief = torch.Generator().manual_seed(0), None
+    for reading in y[:, :40].unbind(1):
+        belief = layer.correct(layer.predict(belief, generator=generator), reading).final
+    close(belief.mean, whole.mean[:, 39], 1e-6)
+
+
+@torch.no_grad()
+def test_particles_follow_a_jump_with_a_velocity_and_on_a_sphere():
+    F, y = torch.tensor([[1.0, 1], [0, 1]]), torch.cat([torch.zeros(4, 20, 1), torch.full((4, 280, 1), 100.0)], 1)
+    mean = tf.ParticleFilter(lambda x: x @ F.T, lambda x: x[..., :1], [0.01, 0.001], 1.0)(y).final.mean
+    assert (mean - torch.tensor([100, 0])).abs().max() < 0.5
+    east, north, _ = torch.eye(3)
+    layer = tf.ParticleFilter(lambda x: x, lambda x: x, 1e-4, 1e-3, 300, tf.Gaussian(east, 1e-4), manifold=tf.Sphere(3))
+    assert (layer(north.expand(100, 3)).final.mean - north).abs().max() < 0.05
+
+
+def test_particles_that_a_likelihood_rules_out_for_good_say_so():
+    with pytest.warns(RuntimeWarning, match="lost the track"):
+        tf.ParticleFilter(lambda x: x, None, [0.01], log_likelihood=uniform)(torch.full((10, 1), 20.0))
+
+
+def test_a_few_particles_apart_from_the_rest_explain_a_reading():
+    particles = torch.cat([torch.randn(995, 1), torch.full((5, 1), 100.0)])
+    belief = tf.Particles(particles.mean(0), particles.var()[None, None], particles, torch.zeros(1000))
+    result = tf.ParticleFilter(lambda x: x, lambda x: x, [0.0], 1.0).correct(belief, torch.tensor([100.0]))
+    close((result.mean, result.log_likelihood), (100, np.log(0.005 / np.sqrt(2 * np.pi))))
+
+
+@pytest.mark.parametrize("entries", [[0.3], [0.3, torch.nan]])
+def test_a_gap_spoils_no_gradient_of_a_users_likelihood(entries):
+    scale = torch.tensor(2.0, requires_grad=True)
+    layer = tf.ParticleFilter(
+        lambda x: x, None, [0.1], None, 50, log_likelihood=lambda x, y: -scale * (y.logit() - x) ** 2
+    )
+    y, gradients = torch.tensor([entries, entries, [torch.nan] * len(entries)]), []
+    for readings in (y, y[:2, :1], torch.stack([y, y.flip(0)])):
+        total = layer(readings, generator=torch.Generator().manual_seed(0)).log_likelihood.sum()
+        gradients.append(
+            torch.cat([x.flatten() for x in torch.autograd.grad(total, [scale, layer.process_noise.log_factor])])
+        )
+    close(*gradients[:2])
+    assert gradients[2].isfinite().all() and gradients[2].all()
+
+
+@pytest.mark.parametrize(
+    "sensor",
+    [{"observation": torch.add, "observation_noise": 1.0}, {"log_likelihood": lambda x, y, c: -((x + c - y) ** 2)}],
+)
+def test_particles_take_a_gap_in_the_context_only_with_its_entry(sensor):
+    layer, y, context = (
+        tf.ParticleFilter(lambda x: x, process_noise=[0.1] * 2, particles=30, **sensor),
+        gappy(),
+        torch.randn(3, 6, 2),
+    )
+    close(*(layer(y, context=each, generator=torch.Generator().manual_seed(0)) for each in (context, context + 0 * y)))
+    with pytest.raises(FloatingPointError, match=r"sequence 0, step 1.*context"):
+        layer(y.nan_to_num(), context=context + 0 * y)
+
+
+def test_the_mean_of_modes_or_particles_ignores_one_without_weight():
+    space = tf.SO3()
+    points = space.from_rotation_vector(torch.tensor([[0, 0, 0], [0, 0, 170.0], [0, 0, 190]]).deg2rad())
+    model, chances = (lambda q: q, lambda q: q, 0.0, 1.0), torch.tensor([0, 0.5, 0.5])
+    modes = [tf.ExtendedKalmanFilter(*model, manifold=space, initial=tf.Gaussian(point, 1e-4)) for point in points]
+    mixed = tf.IMM(modes, torch.eye(3), probabilities=chances, backend="torch").predict(None)
+    cloud = tf.Particles(points[0], torch.eye(3), points, chances.log())
+    for belief in (mixed, tf.ParticleFilter(*model, manifold=space, threshold=0).predict(cloud)):
+        close(belief.mean.abs(), [0, 0, 0, 1], 1e-6)
 
 
 @pytest.mark.parametrize("manifold", [tf.Sphere(3), tf.SO3()], ids=repr)

@@ -162,3 +162,33 @@ def test_two_processes_train_and_score_as_one(tmp_path):
     ours, expected = torch.load(tmp_path / "results.pt"), {name: train(name, 1) for name in FILTERS}
     close([results[0] for results in ours.values()], [results[0] for results in expected.values()])
     close([results[1] for results in ours.values()], [results[1] for results in expected.values()], 1e-6)
+
+
+@pytest.mark.parametrize("burn_in", [0, 3])
+def test_an_unknown_start_has_a_gradient(burn_in):
+    motion = tf.ConstantVelocity()
+    model = motion.transition, motion.observation, motion.process_noise, 1.0
+    states, observations = tf.KalmanFilter(*model).simulate(8, 4)
+    observations[0, :4] = torch.nan
+    recordings, layer = (
+        {"observations": observations, "truth": states},
+        tf.KalmanFilter(*model, initial=tf.Gaussian([0, 0], torch.inf)),
+    )
+    module = FilterModule(layer, "nll", burn_in=burn_in)
+    with quiet_trainer(max_epochs=2) as trainer:
+        trainer.fit(module, data := SequenceDataModule(recordings, test=recordings))
+        scores = trainer.test(module, data, verbose=False)[0]
+    assert layer.observation_noise() != 1 and torch.tensor(list(scores.values())).isfinite().all()
+
+
+def test_every_family_is_scored_on_its_own_manifold():
+    model, angles = (lambda x: x, lambda x: x, [1e-3], 0.01), {"state_angles": [0], "observation_angles": [0]}
+    options = {"initial": tf.Gaussian([torch.pi], 0.01), **angles}
+    exact = tf.ExtendedKalmanFilter(*model, **options)
+    states, observations = exact.simulate(20, 8)
+    errors = []
+    for layer in (exact, tf.IMM([exact], [[1]]), tf.ParticleFilter(*model, **options)):
+        with quiet_trainer() as trainer:
+            data = SequenceDataModule(test={"observations": observations, "truth": states})
+            errors.append(trainer.test(FilterModule(layer), data, verbose=False)[0]["test_rmse"])
+    assert errors == pytest.approx([0.055] * 3, rel=0.15)

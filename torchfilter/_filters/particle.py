@@ -1,5 +1,6 @@
 """A belief made of samples."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn, cast
 
@@ -14,7 +15,7 @@ from .._maths.linalg import is_finite
 from .._maths.linearizations.functions import Function
 from .._maths.linearizations.maps import FunctionMap
 from .._maths.manifolds import Manifold
-from .._maths.steps.particles import Cloud, CloudInputs, ParticleStep, moments
+from .._maths.steps.particles import MOST_MISSES, Cloud, CloudInputs, ParticleStep, moments
 from .._maths.tensors import Results
 from .beliefs import Gaussian, Particles, StrayParticles
 from .call import Call
@@ -34,7 +35,8 @@ class ParticleFilter(FunctionFilter[Particles]):
     Its belief is `Particles`, or a `Gaussian` to draw them from; `generator=` makes a call repeatable. Gradients are
     consistent through resampling. A reading that no particle explains gets the weight 0 and changes nothing: one of
     likelihood 0, or, with Gaussian noise, one more than `10 + √m` standard deviations from the prediction and from
-    every particle. After three such readings in a row, the particles search ever more widely for the track.
+    every particle. After five such readings in a row, the particles have lost the track. With Gaussian noise they then
+    move toward the readings by Kalman's gain, and otherwise a warning says so.
 
     Args:
         particles: How many for each sequence.
@@ -166,6 +168,18 @@ class ParticleJob(Job[Cloud, Particles]):
         frame, spread = moments(self.gaussian.model.states, last.particles, last.log_weights.softmax(-1))
         belief = axes.from_batch(Particles(frame.point, frame.embed(present(spread)), last.particles, last.log_weights))
         misses = axes.from_batch(last.misses)
+        if (
+            self.recurrence.log_likelihood
+            and misses is not None
+            and can_inspect(misses)
+            and (misses > MOST_MISSES).any()
+        ):
+            warnings.warn(
+                "the particles have lost the track: log_likelihood rules them all out, reading after reading. Give it "
+                "tails that never reach zero, or raise process_noise",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         if misses is None or (can_inspect(misses) and not misses.any()):
             # Misses of another sensor, which this call did not hear from, still stand.
             misses = self.misses if self.inputs.misses is None else None

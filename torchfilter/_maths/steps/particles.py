@@ -9,11 +9,20 @@ from torch import Tensor
 from typing_extensions import NamedTuple
 
 from ..._engine.factors import cholesky
-from ..._engine.products import identity, matmul, solve_lower
+from ..._engine.products import identity, matmul, solve_lower, solve_transposed
 from ..._engine.recurrence import Description, Recurrence
 from ..._engine.tracing import can_inspect
 from ..._engine.trees import present
-from ..linalg import half_log_determinant, is_finite, restrict, saturate, squared_distance, student_tails, zero_unless
+from ..linalg import (
+    half_log_determinant,
+    is_finite,
+    restrict,
+    saturate,
+    squared_distance,
+    student_tails,
+    whiten,
+    zero_unless,
+)
 from ..linearizations.functions import Function, UsersFunction
 from ..linearizations.maps import FunctionMap
 from ..manifolds import Frame, Manifold
@@ -24,8 +33,7 @@ from .gaussian import GaussianStep
 # A reading this many standard deviations away, beyond the usual, is not explained.
 _FARTHEST = 10.0
 # So many unexplained readings in a row are outliers. With more, it is the particles that have lost the track.
-_MOST_MISSES = 3
-_MOST_DOUBLINGS = 40
+MOST_MISSES = 5
 
 
 class CloudInputs(NamedTuple, Generic[Leaf]):
@@ -50,6 +58,7 @@ class Weighing(NamedTuple):
     counted: Tensor
     explained: Tensor
     results: Results
+    particles: Tensor
 
 
 def moments(
@@ -105,7 +114,7 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
         start, given = self.gaussian.prepare(inputs.model, batch)
         if inputs.particles is None:
             centres = start.mean.unsqueeze(1).expand(-1, self.count, -1)
-            particles = self._scattered(self.model.states, centres, present(start.factor))
+            particles = self._moved(self.model.states, centres, self._draws(centres, present(start.factor)))
             log_weights = torch.full_like(particles[..., 0], -math.log(self.count))
         else:
             particles, log_weights = inputs.particles[:, 0].expand(batch, -1, -1), present(inputs.log_weights)[:, 0]
@@ -121,12 +130,12 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
         shape = (*like.shape[:2], factor.shape[-1])
         return matmul(torch.randn(shape, generator=self.generator, dtype=like.dtype, device=like.device), factor.mT)
 
-    def _scattered(self, manifold: Manifold, points: Tensor, factor: Tensor) -> Tensor:
-        noise = self._draws(points, factor)
+    def _moved(self, manifold: Manifold, points: Tensor, vectors: Tensor) -> Tensor:
+        """`vectors` are ambient ones, or in each point's tangent coordinates."""
         if manifold._flat:
-            return manifold.exp(points, noise)
+            return manifold.exp(points, vectors)
         basis = manifold.basis(points)
-        coordinates = noise if noise.shape[-1] != manifold.size else (basis * noise.unsqueeze(-1)).sum(-2)
+        coordinates = vectors if vectors.shape[-1] != manifold.size else (basis * vectors.unsqueeze(-1)).sum(-2)
         return manifold.project(manifold.exp(points, (basis * coordinates.unsqueeze(-2)).sum(-1)))
 
     def step(self, carry: Cloud, inputs: CloudInputs[Tensor]) -> tuple[Cloud, Results]:
@@ -168,21 +177,16 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
         if inputs.control_noise is not None:
             controls = present(controls) + self._draws(cloud.particles, inputs.control_noise).transpose(0, 1)
         moved = states.project(transition.function(particles, controls).transpose(0, 1).contiguous())
-        return cloud._replace(particles=self._scattered(states, moved, present(inputs.process_noise)))
+        return cloud._replace(particles=self._moved(states, moved, self._draws(moved, present(inputs.process_noise))))
 
     def _correct(self, cloud: Cloud, inputs: Inputs[Tensor], readings: Tensor) -> tuple[Cloud, Results]:
         observed = torch.ones_like(readings, dtype=torch.bool) if inputs.observed is None else inputs.observed
-        misses = present(cloud.misses)
-        trial = self._widened(cloud, (misses * observed).amax(-1, keepdim=True) - (_MOST_MISSES - 1))
         weigh = self._by_noise if self.log_likelihood is None else self._by_function
-        densities, counted, explained, results = weigh(trial, inputs, readings, observed)
-        joint, is_used = cloud.log_weights + densities, explained & counted.any(-1, keepdim=True)
+        densities, counted, explained, results, particles = weigh(cloud, inputs, readings, observed)
+        joint, misses = cloud.log_weights + densities, present(cloud.misses)
         total = joint.logsumexp(-1, keepdim=True)
-        cloud = Cloud(
-            cloud.particles if trial is cloud else torch.where(is_used[..., None], trial.particles, cloud.particles),
-            torch.where(is_used, joint - total, cloud.log_weights),
-            torch.where(counted, torch.where(explained, 0.0, misses + 1), misses),
-        )
+        log_weights = torch.where(explained & counted.any(-1, keepdim=True), joint - total, cloud.log_weights)
+        cloud = Cloud(particles, log_weights, torch.where(counted, torch.where(explained, 0.0, misses + 1), misses))
         reported = total[:, 0] if results.log_likelihood is None else results.log_likelihood
         residual = None
         if "residual" in self.plan.wanted:
@@ -194,16 +198,13 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
             iterations=observed.any(-1).to(self.dtype) if "iterations" in self.plan.wanted else None,
         )
 
-    def _widened(self, cloud: Cloud, doublings: Tensor) -> Cloud:
-        """Each particle's distance from the mean, doubled up to so many times: some stay near, and some search far."""
-        if can_inspect(doublings) and not (doublings > 0).any():
-            return cloud
-        states, particles = self.model.states, cloud.particles
-        centre = moments(states, particles, cloud.log_weights.exp(), False)[0].point.unsqueeze(-2)
-        shares = torch.linspace(0, 1, particles.shape[1], dtype=self.dtype, device=particles.device)
-        factors = (doublings.clamp(0, _MOST_DOUBLINGS) * shares).exp2().unsqueeze(-1)
-        widened = states.project(states.exp(centre, factors * states.log(centre, particles)))
-        return cloud._replace(particles=torch.where(doublings[..., None] > 0, widened, particles))
+    def _toward(self, cloud: Cloud, deviations: Tensor, factor: Tensor, innovation: Tensor) -> Tensor:
+        """The particles, all moved by Kalman's gain. `deviations` are their observations', and `factor` is `S`'s."""
+        states, weights = self.model.states, cloud.log_weights.exp()
+        frame, _ = moments(states, cloud.particles, weights, False)
+        cross = matmul(frame.row_logs(cloud.particles).mT, deviations * weights.unsqueeze(-1))
+        shift = matmul(cross, solve_transposed(factor, whiten(factor, innovation).unsqueeze(-1))).squeeze(-1)
+        return self._moved(states, cloud.particles, frame.vector(shift).unsqueeze(-2))
 
     def _residual(self, cloud: Cloud, inputs: Inputs[Tensor]) -> Tensor:
         space, (frame, _) = (
@@ -229,7 +230,7 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
             return values.unsqueeze(-1) if values.ndim < states.ndim else values
 
         if can_inspect(observed) and not observed.any():
-            return Weighing(torch.zeros_like(cloud.log_weights), observed, observed[:, :1], results)
+            return Weighing(torch.zeros_like(cloud.log_weights), observed, observed[:, :1], results, cloud.particles)
         # A count may be 1, and a share may not.
         values, stand_in = terms(states, 1.0, inputs.context), 1.0
         if can_inspect(readings) and not is_finite(readings).all() and not is_finite(values).all():
@@ -242,9 +243,8 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
             inputs = inputs._replace(observed=observed)
             is_harmless = gaps_are_harmless(lambda given: terms(states[0], stand_in, given.context), inputs)
             densities = torch.where(is_harmless, densities, math.nan)
-        return Weighing(
-            densities, observed, ~((cloud.log_weights + densities).amax(-1, keepdim=True) <= floor), results
-        )
+        explained = ~((cloud.log_weights + densities).amax(-1, keepdim=True) <= floor)
+        return Weighing(densities, observed, explained, results, cloud.particles)
 
     def _observe(self, cloud: Cloud, inputs: Inputs[Tensor]) -> tuple[Tensor, Frame, Tensor]:
         """Each particle's observation, their mean, and their covariance with the noise, in the mean's frame."""
@@ -273,8 +273,12 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
         # The reading may be near the prediction as a whole, or near a few particles that lie apart from the rest.
         limit, whole = (_FARTHEST + math.sqrt(space.dimension)) ** 2, spread if kept is None else restrict(spread, kept)
         is_far = squared_distance(cholesky(whole.detach()), innovation.detach()).unsqueeze(-1) > limit
+        particles = cloud.particles
         if not can_inspect(is_far) or is_far.any():
             is_far = is_far & (-2 * (cloud.log_weights + closeness).logsumexp(-1, keepdim=True) > limit)
+            is_lost = is_far & ((present(cloud.misses) >= MOST_MISSES) & observed).any(-1, keepdim=True)
+            moved = self._toward(cloud, expected.row_logs(images), cholesky(whole), innovation)
+            particles = torch.where(is_lost.unsqueeze(-1), moved, particles)
         if inputs.raw_context is not None:
             is_harmless = gaps_are_harmless(partial(self.model.observation.evaluate, cloud.particles[:, 0]), inputs)
             densities, is_far = torch.where(is_harmless, densities, math.nan), is_far & is_harmless
@@ -282,4 +286,4 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
         if "innovation_covariance" in self.plan.wanted:
             shown = expected.embed(spread if kept is None else zero_unless(spread, kept))
         results = Results(log_likelihood=reported, innovation=expected.vector(innovation), innovation_covariance=shown)
-        return Weighing(densities, observed, ~is_far, results)
+        return Weighing(densities, observed, ~is_far, results, particles)
