@@ -64,6 +64,41 @@ def test_a_step_may_be_cut_anywhere(longest, monkeypatch):
     close(*(scan(shuffle, inputs, Layout(3, 6), backend)[:2] for backend in ("fused", "torch")))
 
 
+class RunningSum(Pointwise):
+    """It starts from `function` of the first step's input."""
+
+    def prepare(self, inputs, batch):
+        return Values(self.function(inputs.value[:, 0])), inputs
+
+    def step(self, carry, inputs):
+        return Values(carry.value + inputs.value), carry
+
+
+def test_a_first_carry_from_a_timed_input_is_left_to_the_loop(cpu_backend):
+    x = torch.arange(1.0, 25.0).reshape(2, 4, 3)
+    given = Values(Input(x, (3,), 2, timed=True)), Layout(2, 4)
+    # Its shape alone may be used.
+    close(scan(RunningSum(torch.ones_like, x.dtype, False), *given, cpu_backend).final.value, 1 + x.sum(1))
+    from_values = RunningSum(torch.square, x.dtype, False)
+    outcome = scan(from_values, *given, "auto")
+    assert outcome.report.name == "torch"
+    close(outcome.final.value, x[:, 0] ** 2 + x.sum(1))
+    with pytest.raises(RuntimeError, match="first carry is made from the values of a timed input"):
+        scan(from_values, *given, "fused")
+
+
+def test_the_probe_of_an_opaque_step_is_run_too():
+    probed, x = [], torch.arange(6.0).reshape(2, 1, 3)
+    recurrence = Pointwise(torch.square, x.dtype, False)
+    description = recurrence.describe()._replace(opaque=True, probe=probed.append)
+    recurrence.describe = lambda: description
+    for function in (torch.square, torch.sin):
+        recurrence.function = function
+        probed.clear()
+        close(scan(recurrence, Values(Input(x, (3,), 2, timed=True)), Layout(2, 1), "fused").results.value, function(x))
+        assert probed
+
+
 def evaluate(function, x, backend, jacobian=True):
     inputs = Values(Input(x, tuple(x.shape[1:]), len(x), timed=True))
     return scan(Pointwise(function, x.dtype, jacobian), inputs, Layout(len(x), 1), backend).results

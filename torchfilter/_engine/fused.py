@@ -145,15 +145,17 @@ def _fingerprint(
 ) -> tuple[str, list[Tensor]]:
     """What the user's code does now, and the tensors from outside that it reads."""
 
-    def whole_step() -> Any:
-        carry, prepared = recurrence.prepare(examples, 1)
-        return recurrence.step(carry, map_tree(lambda tensor: tensor[:, 0], prepared))
+    def users_code() -> list[object]:
+        results = [description.probe(examples)] if description.probe else []
+        if description.opaque:
+            carry, prepared = recurrence.prepare(examples, 1)
+            results.append(recurrence.step(carry, map_tree(lambda tensor: tensor[:, 0], prepared)))
+        return results
 
     with outside_inference_mode():
-        examples, probe = map_tree(_example, inputs, leaf=Input), description.probe
+        examples = map_tree(_example, inputs, leaf=Input)
         fingerprint = Fingerprint([*leaves(examples), *held], device)
-        record = fingerprint.take(whole_step if description.opaque or not probe else lambda: probe(examples))
-    return record, fingerprint.captured
+        return fingerprint.take(users_code), fingerprint.captured
 
 
 def _trace(

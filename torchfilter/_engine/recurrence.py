@@ -56,7 +56,11 @@ class Recurrence(Generic[InputsT, CarryT, OutputsT, ResultsT]):
     reverse = False
 
     def prepare(self, inputs: InputsT, batch: int) -> tuple[CarryT, InputsT]:
-        """From `[batch, time, ...]` inputs to the first carry and the steps' inputs, for all steps at once."""
+        """From `[batch, time, ...]` inputs to the first carry and the steps' inputs, for all steps at once.
+
+        If the first carry depends on the values of a timed input, the recurrence is not fused. Pass what it needs as
+        an untimed input instead.
+        """
         raise NotImplementedError
 
     def step(self, carry: CarryT, inputs: InputsT) -> tuple[CarryT, OutputsT]:
@@ -83,7 +87,7 @@ class Description(NamedTuple):
     tensors: list[Tensor]
     # Runs the user's functions as a step would, given one step's example inputs, so that they can be recorded.
     probe: Callable[[Any], Any] | None = None
-    # The user's code is inside the step itself, so the whole step must be recorded.
+    # The user's code is inside the step itself, so the whole step must be recorded, as well as any probe.
     opaque: bool = False
     # Why it must not be fused at all.
     obstacle: str | None = None

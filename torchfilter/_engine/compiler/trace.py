@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..errors import TooLarge
+from ..errors import TooLarge, Unfusable
 from ..recurrence import Recurrence
 from ..trees import map_tree, named_leaves
 from .block_lowering import BlockLowering
@@ -66,6 +66,9 @@ def _trace(lowering: Lowering, recurrence: Recurrence, examples: Any, sources: l
         nodes = lowering.held(getattr(first, name))
         lowering.bind(tensor, [carry_leaf(graph, entry, node.size) for entry, node in enumerate(nodes, len(starts))])
         starts += nodes
+    # A kernel makes the first carry before it has read any step.
+    if any(node.varies for node in starts):
+        raise Unfusable("the first carry is made from the values of a timed input")
 
     def step() -> tuple[Any, Any]:
         updated, outputs = recurrence.step(carry, map_tree(lambda tensor: tensor[:, 0], prepared))
