@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 
-def is_pandas(value: Any) -> bool:
+def is_pandas(value: object) -> bool:
     return hasattr(value, "iloc") and hasattr(value, "to_numpy")
 
 
-def as_tensor(name: str, value: Any) -> Tensor:
+def as_tensor(name: str, value: object) -> Tensor:
     """A masked entry, and pandas' `NA`, become NaN."""
     if isinstance(value, Tensor):
         return value
@@ -36,10 +36,8 @@ def _from_pandas(name: str, table: Any) -> np.ndarray:
         if column.dtype.kind not in "fiub":
             raise TypeError(f"{name} must hold numbers, but its column {label!r} holds {column.dtype}")
         own = getattr(column.dtype, "numpy_dtype", column.dtype)
-        gappy = column.isna().any()
-        arrays.append(
-            column.to_numpy(own if own.kind == "f" else float, na_value=np.nan) if gappy else column.to_numpy(own)
-        )
+        with_gaps = own if own.kind == "f" else float
+        arrays.append(column.to_numpy(with_gaps, na_value=np.nan) if column.isna().any() else column.to_numpy(own))
     if not arrays:
         raise ValueError(f"{name} has no columns")
     return np.stack(arrays, -1) if table.ndim == 2 else arrays[0]

@@ -4,35 +4,35 @@ import math
 from collections.abc import Callable, Collection
 from functools import reduce
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ._arrays import as_tensor, is_pandas
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
     return int(value)
 
 
-def check_positive(name: str, value: Any, or_zero: bool = False) -> float:
+def check_positive(name: str, value: object, or_zero: bool = False) -> float:
     number = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
     if not isinstance(number, Real) or not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
         raise ValueError(f"{name} must be a finite {'non-negative' if or_zero else 'positive'} number, got {value!r}")
     return float(number)
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
     return str(value)
 
 
-def given_dtype(*values: Any) -> torch.dtype | None:
+def given_dtype(*values: object) -> torch.dtype | None:
     """The widest float type among tensors, arrays and modules. Plain numbers have none."""
     dtypes: list[torch.dtype | None] = []
     for value in values:
@@ -46,7 +46,7 @@ def given_dtype(*values: Any) -> torch.dtype | None:
     return reduce(torch.promote_types, known) if known else None
 
 
-def as_finite_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
+def as_finite_tensor(name: str, value: object, dtype: torch.dtype | None = None) -> Tensor:
     """A detached copy of numbers. Without a type of their own they become float64, which rounds nothing."""
     if is_pandas(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "fiub"):
         value = as_tensor(name, value)
@@ -69,7 +69,7 @@ def has_values(tensor: Tensor) -> bool:
 class PlainNumbers(torch.nn.Module):
     """Plain numbers are held in float64. On a device that has no such type, they become float32."""
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: Any, **keywords: Any) -> Any:
+    def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: object, **keywords: object) -> Self:
         def moved(tensor: Tensor) -> Tensor:
             try:
                 return fn(tensor)

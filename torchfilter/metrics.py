@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torchmetrics import Metric
+from typing_extensions import Self
 
 from ._checks import PlainNumbers
 from ._engine.factors import cholesky
@@ -32,11 +33,12 @@ class _Average(PlainNumbers, Metric):
         self.add_state("total", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
         self.add_state("count", torch.zeros((), dtype=torch.int64), dist_reduce_fx="sum")
 
-    def float(self) -> Any:
+    def float(self) -> Self:
         """Sum in float32, for a device that has no float64."""
-        return self.set_dtype(torch.float32)
+        self.set_dtype(torch.float32)
+        return self
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: Any, **keywords: Any) -> Any:
+    def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: object, **keywords: object) -> Self:
         def never_half(tensor: Tensor) -> Tensor:
             result = fn(tensor)
             return tensor.to(result.device) if result.is_floating_point() and result.dtype.itemsize < 4 else result

@@ -125,7 +125,7 @@ def test_an_unwritable_cache_is_harmless(folder, monkeypatch):
 
 
 def test_the_cache_is_bounded(folder, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 1000)
+    monkeypatch.setattr(cache, "MOST_CACHE_BYTES", 1000)
     for key in range(20):
         cache.cached(str(key), lambda: bytes(200))
     assert 0 < sum(path.stat().st_size for path in folder.iterdir()) <= 1000

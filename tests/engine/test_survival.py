@@ -16,7 +16,7 @@ from tests.zoo import FILTERS, close, gappy, value_and_gradients
 from torchfilter._engine import torch_internals
 from torchfilter._engine.cpu import launcher, machine, native
 from torchfilter._engine.cpu.machine import Vector
-from torchfilter._engine.cpu.scratch import Form
+from torchfilter._engine.cpu.scratch import KernelForm
 from torchfilter._engine.registry import registry
 
 PRELUDE = """
@@ -144,7 +144,7 @@ def test_code_cached_for_another_cpu_is_not_loaded(nothing_built, monkeypatch):
 def test_a_kernel_that_cannot_be_linked(nothing_built, monkeypatch):
     monkeypatch.setattr(native, "supplied_symbols", lambda *_: [])
     monkeypatch.setattr(machine, "vector_math_symbol", lambda *_: None)
-    monkeypatch.setattr("torchfilter._engine.cpu.arithmetic_ir.vector_math_symbol", lambda *_: "absent_function")
+    monkeypatch.setattr("torchfilter._engine.cpu.functions_ir.vector_math_symbol", lambda *_: "absent_function")
     layer, observations = FILTERS["EKF"](), gappy()
     close(layer(observations), FILTERS["EKF"](backend="torch")(observations), 0)
     assert layer.last_backend.name == "torch" and "could not be built or loaded" in layer.last_backend.reason
@@ -199,7 +199,7 @@ def test_other_platforms_need_only_symbols_that_we_supply(cpu, bits, monkeypatch
     vector = Vector(bits // 32, False)
     for program in [entry.kernel.program for entry in registry.entries.values()]:
         defined, undefined = set(), set()
-        for code in native.object_code(program, Form(vector, program.has_blocks), cpu)[0]:
+        for code in native.object_code(program, KernelForm(vector, program.has_blocks), cpu)[0]:
             for name, is_defined in symbols(code):
                 (defined if is_defined else undefined).add(name)
         assert "run" in defined and undefined - defined <= set(native.supplied_symbols(vector, cpu.triple))

@@ -13,7 +13,7 @@ from experiments.recordings import NOISE, SCENARIOS, recording
 from experiments.signals import KINDS, signal
 from experiments.uwb import RECORDINGS
 from torchfilter._tool.cli import main
-from torchfilter._tool.denoising import job
+from torchfilter._tool.denoising import denoiser
 
 NAMED = ["--time", "time_s", "--columns", "range_m"]
 
@@ -135,7 +135,7 @@ def test_a_failure_leaves_the_old_output(frame, monkeypatch):
 
     frame.to_csv("in.csv", index=False)
     Path("in_clean.csv").write_text("old")
-    monkeypatch.setattr(job, "plot_cleaned", full_disk)
+    monkeypatch.setattr(denoiser, "plot_cleaned", full_disk)
     assert main(["denoise", "in.csv", *NAMED, "--plot", "clean.png"]) == 1
     assert Path("in_clean.csv").read_text() == "old" and len(list(Path().iterdir())) == 2
 

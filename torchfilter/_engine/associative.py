@@ -1,21 +1,20 @@
 """A scan whose depth grows as the logarithm of its length."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .trees import leaves, map_tree
+from .trees import Tree, leaves, map_tree
 
 
-def prefixes(combine: Callable[[Any, Any], Any], elements: Any) -> Any:
+def prefixes(combine: Callable[[Tree, Tree], Tree], elements: Tree) -> Tree:
     """Every running combination of a tree of `[batch, time, ...]` tensors, for twice the work of a loop."""
     count = leaves(elements)[0].shape[1]
     if count < 2:
         return elements
 
-    def part(tree: Any, start: int, stop: int, step: int = 1) -> Any:
+    def part(tree: Tree, start: int, stop: int, step: int = 1) -> Tree:
         return map_tree(lambda x: x[:, start:stop:step], tree)
 
     def woven(first: Tensor, even: Tensor, odd: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_PATIENCE_SECONDS = 2.0
+_SECONDS_BEFORE_NOTICE = 2.0
 _lock = threading.RLock()
 _began: float | None = None
 
@@ -30,7 +30,7 @@ def building() -> Iterator[None]:
 def report_progress(operations: int) -> None:
     """Called between the pieces of a build. It speaks once."""
     global _began
-    if _began is not None and time.monotonic() - _began > _PATIENCE_SECONDS:
+    if _began is not None and time.monotonic() - _began > _SECONDS_BEFORE_NOTICE:
         _began = None
         logging.getLogger("torchfilter").warning(
             'torchfilter: compiling a kernel of %s operations, which is then cached; backend="torch" needs none',

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-MOST_BYTES = 256 * 2**20
+MOST_CACHE_BYTES = 256 * 2**20
 _SUFFIX = ".kernel"
 
 
@@ -67,9 +67,9 @@ def _versions() -> bytes:
 
 def _prune(folder: Path) -> None:
     with os.scandir(folder) as entries:
-        files = [(entry.stat(), entry.path) for entry in entries if entry.name.endswith(_SUFFIX)]
+        files = [entry for entry in entries if entry.name.endswith(_SUFFIX)]
     total = 0
-    for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
-        total += status.st_size
-        if total > MOST_BYTES:
-            Path(path).unlink(missing_ok=True)
+    for file in sorted(files, key=lambda file: -file.stat().st_mtime):
+        total += file.stat().st_size
+        if total > MOST_CACHE_BYTES:
+            Path(file).unlink(missing_ok=True)

@@ -3,13 +3,12 @@
 import ctypes
 from collections.abc import Hashable
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .compiler.trace import Source, Trace, trace
+from .compiler.trace import Trace, TracedInput, trace
 from .compiler.watching import Fingerprint, check_plain, outside_inference_mode
 from .cpu.launcher import CpuLauncher
 from .cuda.launcher import CudaLauncher
@@ -28,7 +27,7 @@ _FUSED = BackendReport("fused", "the step was compiled into a kernel")
 _MOST_REPEATED_WORK = 10**7
 
 
-def run_fused(recurrence: Recurrence, inputs: Any, layout: Layout, insist: bool) -> Outcome:
+def run_fused(recurrence: Recurrence, inputs: tuple, layout: Layout, insist: bool) -> Outcome:
     if MISSING:
         raise Unfusable(f"torch {torch.__version__} has no {MISSING[0]}")
     if forbids_kernels():
@@ -44,7 +43,7 @@ def run_fused(recurrence: Recurrence, inputs: Any, layout: Layout, insist: bool)
 
     shared = (*(each.batch != layout.batch for each in given.values()), *(True,) * len(held))
     may_be_slower = compiled.kernel.program.has_blocks and not insist
-    if may_be_slower and compiled.sharing(shared)[1] * (layout.batch - 1) > _MOST_REPEATED_WORK:
+    if may_be_slower and compiled.sharing(shared).multiplications * (layout.batch - 1) > _MOST_REPEATED_WORK:
         raise Unfusable("the sequences share large matrices, which the torch loop computes only once")
     differentiable = needs_gradient(tensors)
     call = compiled.call(layout, shared, may_share=not differentiable)
@@ -52,15 +51,11 @@ def run_fused(recurrence: Recurrence, inputs: Any, layout: Layout, insist: bool)
     results, finite = compiled.kernel(call, tensors, None if insist else reference)
     if call.shared_outputs:
         results = [x.expand(layout.batch, *x.shape[1:]) if same else x for x, same in zip(results, call.shared_outputs)]
-    named = [(name, result) for (name, _, _), result in zip(compiled.outputs, results)]
+    named = [(output.name, result) for output, result in zip(compiled.outputs, results)]
     repeatable = target is CpuLauncher and not (description.probe or description.opaque or differentiable)
-    return Outcome(
-        recurrence.Carry(**dict(named[: compiled.carried])),
-        recurrence.Results(**dict(named[compiled.carried :])),
-        _FUSED,
-        finite,
-        partial(Repeat, compiled, call, tensors) if repeatable else None,
-    )
+    final, whole = dict(named[: compiled.carried]), dict(named[compiled.carried :])
+    repeat = partial(Repeat, compiled, call, tensors) if repeatable else None
+    return Outcome(recurrence.Carry(**final), recurrence.Results(**whole), _FUSED, finite, repeat)
 
 
 def _target_for(device: torch.device, insist: bool) -> Target:
@@ -74,17 +69,23 @@ def _target_for(device: torch.device, insist: bool) -> Target:
 
 
 def _find_kernel(
-    recurrence: Recurrence, description: Description, inputs: Any, given: dict[str, Input], target: Target, insist: bool
+    recurrence: Recurrence,
+    description: Description,
+    inputs: tuple,
+    given: dict[str, Input],
+    target: Target,
+    insist: bool,
 ) -> tuple[Compiled, list[Tensor], list[Tensor]]:
     """The kernel, the model's own tensors that it reads, and all its inputs."""
     dtype, device = recurrence.dtype, next(iter(given.values())).tensor.device
-    tensors, signature = [], []
+    tensors, signature, patterns = [], [], []
     for name, (tensor, shape, _, timed, structural) in given.items():
         check_plain(tensor, device)
         if tensor.dtype != dtype:
             raise Unfusable(f"{name} is {tensor.dtype} in a {dtype} call")
         tensors.append(tensor.contiguous())
-        signature.append((name, shape, timed, structural, _pattern(tensors[-1]) if structural else None))
+        signature.append((name, shape, timed, structural))
+        patterns.append(_pattern(tensors[-1]) if structural else None)
 
     # A tensor that the model holds in two places must be one input.
     places = {id(tensor): tensor for tensor in description.tensors}
@@ -99,16 +100,17 @@ def _find_kernel(
         check_plain(tensor, device)
         suits = tensor.dtype == dtype and tensor.device == device
         tensors.append((tensor if suits else tensor.to(device, dtype)).contiguous())
-        held_signature.append((tensor.shape, tensor.dtype, _pattern(tensors[-1]) if tensor.ndim == 2 else None))
+        held_signature.append((tensor.shape, tensor.dtype))
+        patterns.append(_pattern(tensors[-1]) if tensor.ndim == 2 else None)
 
-    key = (description.settings, dtype, target, tuple(signature), tuple(held_signature), repr(aliases), record)
+    signatures = tuple(signature), tuple(held_signature), tuple(patterns)
+    key = description.settings, dtype, target, signatures, repr(aliases), record
     compiled = registry.get(key)
     if compiled is None:
         if record and _fingerprint(recurrence, description, inputs, own, device)[0] != record:
             raise Unfusable("the model does something different each time that it runs")
         if not insist:
             registry.admit(key, _family(description, given, record))
-        patterns: list[Any] = [entry[-1] for entry in (*signature, *held_signature)]
         # A thread holds its sequence in registers, so CUDA takes only what can be unrolled.
         blocks = target is CpuLauncher
         compiled = registry.build(key, dtype, target, lambda: _trace(recurrence, inputs, held, patterns, blocks))
@@ -141,7 +143,7 @@ def _example(given: Input) -> Tensor:
 
 
 def _fingerprint(
-    recurrence: Recurrence, description: Description, inputs: Any, held: list[Tensor], device: torch.device
+    recurrence: Recurrence, description: Description, inputs: tuple, held: list[Tensor], device: torch.device
 ) -> tuple[str, list[Tensor]]:
     """What the user's code does now, and the tensors from outside that it reads."""
 
@@ -159,10 +161,11 @@ def _fingerprint(
 
 
 def _trace(
-    recurrence: Recurrence, inputs: Any, held: list[Tensor], patterns: list[str | None], may_use_blocks: bool
+    recurrence: Recurrence, inputs: tuple, held: list[Tensor], patterns: list[str | None], may_use_blocks: bool
 ) -> Trace:
     with outside_inference_mode():
         examples = map_tree(_example, inputs, leaf=Input)
         kinds = [(given.timed, given.structural) for given in leaves(inputs, Input)] + [(False, True)] * len(held)
-        sources = [Source(x, *kind, pattern) for x, kind, pattern in zip([*leaves(examples), *held], kinds, patterns)]
+        tensors = [*leaves(examples), *held]
+        sources = [TracedInput(x, *kind, pattern) for x, kind, pattern in zip(tensors, kinds, patterns)]
         return trace(recurrence, examples, sources, may_use_blocks)

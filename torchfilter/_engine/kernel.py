@@ -1,6 +1,6 @@
 """A program as a differentiable function of tensors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
@@ -25,7 +25,7 @@ class Kernel:
         self.program, self.dtype, self.target = program, dtype, target
         self.launcher = target(program, dtype)
         self._ports = [(port.size, port.timed) for port in program.inputs]
-        self._variants: dict[Any, Kernel] = {}
+        self._variants: dict[Hashable, Kernel] = {}
 
     def __call__(
         self, call: Call, inputs: Sequence[Tensor], fallback: Reference | None = None
@@ -49,7 +49,7 @@ class Kernel:
     def backward(self, has_cotangent: tuple[bool, ...], needed: tuple[bool, ...]) -> "Kernel":
         return self._variant((has_cotangent, needed), lambda: adjoint(self.program, has_cotangent, needed))
 
-    def _variant(self, key: Any, derive: Callable[[], Program]) -> "Kernel":
+    def _variant(self, key: Hashable, derive: Callable[[], Program]) -> "Kernel":
         if key not in self._variants:
             with building():
                 self._variants[key] = Kernel(derive(), self.dtype, self.target)
@@ -61,10 +61,10 @@ def needs_gradient(inputs: Sequence[Tensor]) -> bool:
 
 
 class _Differentiable(torch.autograd.Function):
-    """The history is an output like any other, which is what makes higher derivatives right."""
+    """The last outputs are the history, the last carry and `finite`. Higher derivatives pass through the history."""
 
     @staticmethod
-    def forward(ctx: Any, kernel: Kernel, call: Call, fallback: Reference | None, *inputs: Tensor) -> tuple[Any, ...]:
+    def forward(ctx: Any, kernel: Kernel, call: Call, fallback: Reference | None, *inputs: Tensor) -> Sequence[object]:
         entries = sum(kernel.program.sizes(kernel.program.starts))
         shapes = [*call.output_shapes, (call.batch, call.steps, entries), (call.batch, entries)]
         outputs, finite = kernel.launch(call._replace(output_shapes=shapes), inputs)

@@ -22,6 +22,9 @@ class Call(NamedTuple):
     shared_outputs: Sequence[bool] = ()
     summed_outputs: tuple[bool, ...] = ()
 
+    def shared_ports(self) -> tuple[bool, ...]:
+        return *self.shared_inputs, *(self.shared_outputs or (False,) * len(self.output_shapes))
+
 
 class Launcher(Protocol):
     def launch(self, call: Call, inputs: Sequence[Tensor]) -> tuple[list[Tensor], bool]:

@@ -2,39 +2,38 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .cpu.machine import prefer_huge_pages
 from .precision import exact_products
-from .recurrence import BackendReport, Input, Layout, Outcome, Recurrence
+from .recurrence import BackendReport, Input, InputsT, Layout, Outcome, Recurrence
 from .torch_internals import forbids_kernels
 from .tracing import constants_kept
-from .trees import builder, leaves, map_tree, named_leaves, with_leaves
+from .trees import Tree, builder, leaves, map_tree, named_leaves, with_leaves
 
 _CHUNK_BYTES = 2**21
 
 
-def with_leading_axes(inputs: Any, steps: int) -> Any:
+def with_leading_axes(inputs: Tree, steps: int) -> Tree:
     """Every input as a tensor, `[batch or 1, time or 1, ...]`."""
     return map_tree(lambda x: x.tensor.reshape(x.batch, steps if x.timed else 1, *x.shape), inputs, leaf=Input)
 
 
-def each_step(inputs: Any, steps: int, reverse: bool = False) -> Iterator[tuple[int, Any]]:
+def each_step(inputs: InputsT, steps: int, reverse: bool = False) -> Iterator[tuple[int, InputsT]]:
     series = [x.unbind(1) if x.shape[1] > 1 else (x[:, 0],) * steps for x in leaves(inputs)]
     build = builder(inputs)
     for index in range(steps - 1, -1, -1) if reverse else range(steps):
         yield index, build([slices[index] for slices in series])
 
 
-def run_loop(recurrence: Recurrence, inputs: Any, layout: Layout, reason: str) -> Outcome:
+def run_loop(recurrence: Recurrence, inputs: tuple, layout: Layout, reason: str) -> Outcome:
     with exact_products(leaves(inputs)[0]), nullcontext() if torch.compiler.is_compiling() else constants_kept():
         return _run_loop(recurrence, inputs, layout, reason)
 
 
-def _run_loop(recurrence: Recurrence, inputs: Any, layout: Layout, reason: str) -> Outcome:
+def _run_loop(recurrence: Recurrence, inputs: tuple, layout: Layout, reason: str) -> Outcome:
     tensors = with_leading_axes(inputs, layout.steps)
     if layout.steps == 0:
         # One step on zeros shows what shapes the empty outputs have.
@@ -42,7 +41,7 @@ def _run_loop(recurrence: Recurrence, inputs: Any, layout: Layout, reason: str) 
     first, tensors = recurrence.prepare(tensors, layout.batch)
     carry, steps = first, max(layout.steps, 1)
     is_recorded = torch.is_grad_enabled() or forbids_kernels()
-    series = _Stacked(steps) if is_recorded else _Written(steps)
+    series = _StackedOutputs(steps) if is_recorded else _WrittenOutputs(steps)
     # Small operations are much cheaper without autograd's bookkeeping, but a user's code may need it.
     is_bare = not is_recorded and steps > 1 and recurrence.runs_no_user_code()
     with torch.inference_mode() if is_bare else nullcontext():
@@ -56,20 +55,23 @@ def _run_loop(recurrence: Recurrence, inputs: Any, layout: Layout, reason: str) 
     return shaped_outcome(recurrence, carry, results, layout, BackendReport("torch", reason))
 
 
-def shaped_outcome(recurrence: Recurrence, carry: Any, results: Any, layout: Layout, report: BackendReport) -> Outcome:
+def shaped_outcome(
+    recurrence: Recurrence, carry: tuple, results: tuple, layout: Layout, report: BackendReport
+) -> Outcome:
     """From tensors whose batch and time axes may be 1 to those of the layout."""
 
     def untimed(tensor: Tensor) -> Tensor:
         return _fill(tensor, (layout.batch,), layout.leading(False))
 
+    batch_and_time = layout.batch, layout.steps
     shaped = {
-        name: untimed(x.sum(1)) if name in recurrence.totals else _fill(x, layout[:2], layout.leading(True))
+        name: untimed(x.sum(1)) if name in recurrence.totals else _fill(x, batch_and_time, layout.leading(True))
         for name, x in named_leaves(results).items()
     }
     return Outcome(map_tree(untimed, carry), recurrence.Results(**shaped), report)
 
 
-class _Stacked:
+class _StackedOutputs:
     """Outputs joined at the end, which autograd and torch's transforms follow cheaply."""
 
     def __init__(self, steps: int) -> None:
@@ -83,7 +85,7 @@ class _Stacked:
         return [torch.stack(torch.broadcast_tensors(*values), 1) for values in zip(*self.steps)]
 
 
-class _Written:
+class _WrittenOutputs:
     """Outputs written into place a few steps at a time, so that the memory of those steps is used again."""
 
     def __init__(self, steps: int) -> None:
@@ -101,9 +103,8 @@ class _Written:
     def _write(self) -> None:
         indices = sorted(self.waiting)
         for place, values in enumerate(zip(*map(self.waiting.pop, indices))):
-            chunk = _stacked_by_time(
-                torch.broadcast_tensors(*values) if values[0].shape != values[-1].shape else values
-            )
+            are_alike = values[0].shape == values[-1].shape
+            chunk = _stacked_by_time(values if are_alike else torch.broadcast_tensors(*values))
             series = self.series.get(place)
             if series is None or series.shape[0] == 1 != chunk.shape[1]:
                 with torch.inference_mode(self.is_inference):
@@ -125,7 +126,7 @@ def _stacked_by_time(values: Sequence[Tensor]) -> Tensor:
     return torch.stack(list(values))
 
 
-def _fill(tensor: Tensor, full: tuple[Any, ...], leading: tuple[int, ...]) -> Tensor:
+def _fill(tensor: Tensor, full: tuple[int, ...], leading: tuple[int, ...]) -> Tensor:
     shape = tensor.shape[len(full) :]
     tensor = tensor.expand(*full, *shape).reshape((*leading, *shape))
     # Only a series of matrices is large enough to be left as a view that the batch shares.

@@ -1,6 +1,7 @@
 """Full float32 accuracy for a filter's products, when the user has traded it for speed in the rest of a network."""
 
 from contextlib import AbstractContextManager, nullcontext
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -9,16 +10,17 @@ from torch.overrides import TorchFunctionMode
 
 from .trees import leaves, map_tree
 
-_PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "mv", "addmm", "addmv", "baddbmm", "linear"}
-_PRODUCTS |= {"einsum", "tensordot", "bilinear", "linalg_matmul", "linalg_solve_triangular", "gru_cell"}
+_PRODUCT_NAMES = {"matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "mv", "addmm", "addmv", "baddbmm", "linear"}
+_PRODUCT_NAMES |= {"einsum", "tensordot", "bilinear", "linalg_matmul", "linalg_solve_triangular", "gru_cell"}
+_precisions_of = attrgetter("cuda.matmul.fp32_precision", "mkldnn.matmul.fp32_precision")
 
 
 class _InFloat64(TorchFunctionMode):
     """Unlike torch's own switch, this holds for one thread only, and reaches the backward pass."""
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> object:
         kwargs = kwargs or {}
-        is_product = getattr(func, "__name__", "") in _PRODUCTS and "out" not in kwargs
+        is_product = getattr(func, "__name__", "") in _PRODUCT_NAMES and "out" not in kwargs
         if not is_product or any(tensor.dtype != torch.float32 for tensor in leaves((args, kwargs))):
             return func(*args, **kwargs)
         args, kwargs = map_tree(Tensor.double, (args, kwargs))
@@ -27,12 +29,12 @@ class _InFloat64(TorchFunctionMode):
 
 def _products_are_rounded() -> bool:
     if hasattr(torch.backends, "fp32_precision"):
-        backends: Any = torch.backends
-        return bool({backends.cuda.matmul.fp32_precision, backends.mkldnn.matmul.fp32_precision} & {"tf32", "bf16"})
+        precisions = _precisions_of(torch.backends)
+        return "tf32" in precisions or "bf16" in precisions
     return torch.backends.cuda.matmul.allow_tf32 or torch.get_float32_matmul_precision() != "highest"
 
 
-def exact_products(like: Tensor) -> AbstractContextManager[Any]:
+def exact_products(like: Tensor) -> AbstractContextManager[object]:
     """Apple's GPUs have no float64, and round no products."""
     may_round = like.dtype == torch.float32 and like.device.type != "mps" and not torch.compiler.is_compiling()
     return _InFloat64() if may_round and _products_are_rounded() else nullcontext()

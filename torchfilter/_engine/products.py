@@ -62,14 +62,16 @@ def _with_the_batch_last(left: Tensor, right: Tensor, plus: Tensor | None, scale
     elif other == 1:
         product = (right[0].T @ left.permute(2, 1, 0).reshape(inner, -1)).view(columns, rows, -1).permute(2, 1, 0)
     else:
-        left, right = (
-            x if x.stride(0) == 1 else x.permute(1, 2, 0).contiguous().permute(2, 0, 1) for x in (left, right)
-        )
+        left, right = _batch_last(left), _batch_last(right)
         for column, row in zip(left.unsqueeze(-1).unbind(2), right.unsqueeze(1).unbind(2)):
             plus = column * row if plus is None else torch.addcmul(plus, column, row, value=scale)
         assert plus is not None
         return plus
     return product if plus is None else (product if scale == 1 else product * scale) + plus
+
+
+def _batch_last(matrices: Tensor) -> Tensor:
+    return matrices if matrices.stride(0) == 1 else matrices.permute(1, 2, 0).contiguous().permute(2, 0, 1)
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -86,9 +88,8 @@ def symmetrize(matrix: Tensor) -> Tensor:
     """Make exactly symmetric a matrix that is symmetric up to rounding."""
     if active_tracer():
         # A kernel then never computes the upper triangle.
-        return torch.where(
-            torch.ones(matrix.shape[-2:], dtype=torch.bool, device=matrix.device).tril(), matrix, matrix.mT
-        )
+        lower = torch.ones(matrix.shape[-2:], dtype=torch.bool, device=matrix.device).tril()
+        return torch.where(lower, matrix, matrix.mT)
     return symmetric_part(matrix)
 
 

@@ -1,7 +1,7 @@
 """The contract between a computation over time and the back ends that run it."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar, cast
+from typing import Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -86,7 +86,7 @@ class Description(NamedTuple):
     # The tensors that the library's own modules read.
     tensors: list[Tensor]
     # Runs the user's functions as a step would, given one step's example inputs, so that they can be recorded.
-    probe: Callable[[Any], Any] | None = None
+    probe: Callable[..., object] | None = None
     # The user's code is inside the step itself, so the whole step must be recorded, as well as any probe.
     opaque: bool = False
     # Why it must not be fused at all.
@@ -114,4 +114,4 @@ class Outcome(NamedTuple, Generic[CarryT, ResultsT]):
     # The last carry and the totals are known to be finite, so nobody need look.
     finite: bool = False
     # Given how many leading inputs will change, makes a fast way to run the same call again, where there is one.
-    repeat: Callable[[int], Any] | None = None
+    repeat: Callable[[int], Callable[..., list[Tensor] | None]] | None = None

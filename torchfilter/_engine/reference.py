@@ -1,44 +1,33 @@
 """The torch loop as a stand-in for a kernel, and as the check on one that has never been seen to work."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from .loop import run_loop
 from .recurrence import Input, Layout, Recurrence
 from .registry import Compiled
+from .tracing import ReplaceArguments
 from .trees import leaves, map_tree, with_leaves
 
 _CHECKED_SEQUENCES, _CHECKED_STEPS = 3, 4
 _TOLERANCES = {torch.float32: 1e-2, torch.float64: 1e-6}
 
 
-class _Substitute(TorchFunctionMode):
-    """Runs a model with other tensors in place of its own."""
-
-    def __init__(self, own: Sequence[Tensor], others: Sequence[Tensor]) -> None:
-        super().__init__()
-        self.others = {id(tensor): other.to(tensor) for tensor, other in zip(own, others)}
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = map_tree(lambda tensor: self.others.get(id(tensor), tensor), (args, kwargs or {}))
-        return func(*args, **kwargs)
-
-
 def by_loop(
-    recurrence: Recurrence, inputs: Any, layout: Layout, held: list[Tensor], tensors: Sequence[Tensor]
+    recurrence: Recurrence, inputs: tuple, layout: Layout, held: list[Tensor], tensors: Sequence[Tensor]
 ) -> list[Tensor]:
     """What the kernel gives for these `tensors`: the recurrence's inputs, then stand-ins for the `held` ones."""
     given = [each._replace(tensor=tensor) for each, tensor in zip(leaves(inputs, Input), tensors)]
-    with _Substitute(held, tensors[len(given) :]):
-        return leaves(run_loop(recurrence, with_leaves(inputs, given, Input), layout, "")[:2])
+    stand_ins = {id(tensor): other.to(tensor) for tensor, other in zip(held, tensors[len(given) :])}
+    with ReplaceArguments(lambda tensor: stand_ins.get(id(tensor), tensor)):
+        outcome = run_loop(recurrence, with_leaves(inputs, given, Input), layout, "")
+    return leaves((outcome.final, outcome.results))
 
 
 def check_against_loop(
-    compiled: Compiled, recurrence: Recurrence, inputs: Any, layout: Layout, held: list[Tensor], tensors: list[Tensor]
+    compiled: Compiled, recurrence: Recurrence, inputs: tuple, layout: Layout, held: list[Tensor], tensors: list[Tensor]
 ) -> None:
     """Compare values, and gradients if they are asked for, on the first steps of the first sequences."""
     learned = tuple(torch.is_grad_enabled() and tensor.requires_grad for tensor in tensors)
@@ -55,12 +44,10 @@ def check_against_loop(
     trial = [*(each.tensor for each in given), *tensors[len(given) :]]
     trial = [tensor.detach().contiguous().requires_grad_(needed) for tensor, needed in zip(trial, learned)]
     shared = (*(each.batch != small.batch for each in given), *(True,) * len(held))
-    answers = [
-        list(compiled.kernel(compiled.call(small, shared, False), trial)[0]),
-        by_loop(recurrence, inputs, small, held, trial),
-    ]
+    by_kernel, _ = compiled.kernel(compiled.call(small, shared, False), trial)
+    answers = [list(by_kernel), by_loop(recurrence, inputs, small, held, trial)]
     for answer in answers if any(learned) else ():
-        total: Any = sum(x.nan_to_num(0, 0, 0).sum() for x in answer)
+        total = torch.stack([x.nan_to_num(0, 0, 0).sum() for x in answer]).sum()
         answer += torch.autograd.grad(total, [x for x in trial if x.requires_grad], materialize_grads=True)
     for ours, theirs in zip(*answers, strict=True):
         scale = theirs.nan_to_num(0, 0, 0).abs().sum() / max(theirs.numel(), 1) + 0.1

@@ -3,14 +3,14 @@
 import json
 from collections import Counter
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import NamedTuple
 
 import torch
 
 from .building import building
 from .cache import cached
 from .compiler.program import Program
-from .compiler.trace import Trace
+from .compiler.trace import NamedOutput, Trace
 from .errors import Unfusable
 from .kernel import Kernel, Target
 from .launch import Call
@@ -22,46 +22,47 @@ _FREE_VARIANTS = 12
 _REQUIRED_SIGHTINGS = 3
 
 
+class Sharing(NamedTuple):
+    """Which outputs are the same for every sequence, and the multiplications of a step's products that are."""
+
+    outputs: list[bool]
+    multiplications: int
+
+
 class Compiled:
     """A kernel, with the names and shapes of its outputs."""
 
     def __init__(self, trace: Trace, dtype: torch.dtype, target: Target) -> None:
         self.kernel = Kernel(trace.program, dtype, target)
-        self.outputs = [
-            (name, tuple(shape), out.timed) for (name, shape, _), out in zip(trace.outputs, trace.program.outputs)
-        ]
-        self.carried = sum(is_carry for *_, is_carry in trace.outputs)
+        self.outputs, self.carried = trace.outputs, trace.carried
         # The sets of learned inputs for which it has been compared with the torch loop.
         self.checked: set[tuple[bool, ...]] = set()
-        self._sharing: dict[tuple[bool, ...], tuple[list[bool], int]] = {}
-        self._last_call: tuple[Any, Call] | None = None
+        self._sharing: dict[tuple[bool, ...], Sharing] = {}
+        self._last_call: tuple[Hashable, Call | None] = None, None
 
-    def sharing(self, shared_inputs: tuple[bool, ...]) -> tuple[list[bool], int]:
-        """Which outputs are the same for every sequence, and the multiplications of a step's products that are."""
+    def sharing(self, shared_inputs: tuple[bool, ...]) -> Sharing:
         if shared_inputs not in self._sharing:
             program = self.kernel.program
             differs = program.differing(shared_inputs)
             same = [row for row, own in zip(program.instructions, differs) if row.varies and not own]
-            self._sharing[shared_inputs] = (
+            self._sharing[shared_inputs] = Sharing(
                 [not any(differs[node] for node in output.nodes) for output in program.outputs],
-                sum(row.size * row.value[0][1] for row in same if row.operation == "product"),
+                sum(row.work for row in same if row.operation == "product"),
             )
         return self._sharing[shared_inputs]
 
     def call(self, layout: Layout, shared_inputs: tuple[bool, ...], may_share: bool) -> Call:
         """With `may_share`, a series of matrices that is the same for all sequences is written only once."""
-        key, last = (layout, shared_inputs, may_share), self._last_call
-        if last is not None and last[0] == key:
-            return last[1]
+        key, (last_key, last_call) = (layout, shared_inputs, may_share), self._last_call
+        if last_call and last_key == key:
+            return last_call
         shared = [False] * len(self.outputs)
         if may_share and layout.batch > 1:
-            shared = [
-                same and timed and len(shape) == 2
-                for same, (_, shape, timed) in zip(self.sharing(shared_inputs)[0], self.outputs)
-            ]
+            are_same = self.sharing(shared_inputs).outputs
+            shared = [same and output.timed and len(output.shape) == 2 for same, output in zip(are_same, self.outputs)]
         shapes = [
-            (*(layout._replace(batch=1) if same else layout).leading(timed), *shape)
-            for same, (_, shape, timed) in zip(shared, self.outputs)
+            (*(layout._replace(batch=1) if same else layout).leading(output.timed), *output.shape)
+            for same, output in zip(shared, self.outputs)
         ]
         call = Call(layout.batch, layout.steps, shared_inputs, shapes, shared if any(shared) else ())
         self._last_call = key, call
@@ -97,12 +98,13 @@ class _Registry:
             if len(self.entries) >= _MOST_KERNELS:
                 del self.entries[next(iter(self.entries))]
             try:
-                program, outputs = json.loads(cached(repr(key), lambda: json.dumps(trace()).encode()))
+                program, outputs, carried = json.loads(cached(repr(key), lambda: json.dumps(trace()).encode()))
             except Unfusable as obstacle:
                 if not obstacle.model_failed:
                     self.entries[key] = str(obstacle)
                 raise
-            compiled = self.entries[key] = Compiled(Trace(Program.from_lists(program), outputs), dtype, target)
+            stored = Trace(Program.from_lists(program), [*map(NamedOutput._make, outputs)], carried)
+            compiled = self.entries[key] = Compiled(stored, dtype, target)
             return compiled
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .cpu.launcher import CpuLauncher
 from .launch import Call
 from .registry import Compiled
 from .torch_internals import is_lazy
@@ -18,13 +19,14 @@ class Repeat:
     """The first inputs of a call are replaced each time. The rest must be the very tensors that they were."""
 
     def __init__(self, compiled: Compiled, call: Call, inputs: Sequence[Tensor], replaced: int) -> None:
-        launcher: Any = compiled.kernel.launcher
+        launcher = compiled.kernel.launcher
+        assert isinstance(launcher, CpuLauncher)
         self.dtype, self.code = compiled.kernel.dtype, launcher.code_for(call)
         self.call, self.strides = call, launcher.strides(call)
         self.shared = [place for place, same in enumerate(call.shared_outputs) if same]
         blanks = [torch.empty(shape, dtype=self.dtype, device="cpu") for shape in call.output_shapes]
         # Totals come last. They show only in whether the run is finite, so one place serves them every time.
-        count = len(blanks) - sum(not timed for _, _, timed in compiled.outputs[compiled.carried :])
+        count = len(blanks) - sum(not output.timed for output in compiled.outputs[compiled.carried :])
         self.templates, self.unread = blanks[:count], blanks[count:]
         self.unread_addresses = [*map(Tensor.data_ptr, self.unread)]
         self.shapes = [tensor.shape for tensor in inputs[:replaced]]
@@ -49,12 +51,8 @@ class Repeat:
             if view.tobytes() != content:
                 return None
         outputs = [*map(torch.empty_like, self.templates)]
-        addresses = [
-            *map(Tensor.data_ptr, data),
-            *self.addresses,
-            *map(Tensor.data_ptr, outputs),
-            *self.unread_addresses,
-        ]
+        address = Tensor.data_ptr
+        addresses = [*map(address, data), *self.addresses, *map(address, outputs), *self.unread_addresses]
         # Memory that has been freed has the address 0.
         if not (all(addresses) and self.code.run(self.call, self.strides + addresses)):
             return None

@@ -8,11 +8,16 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from importlib import import_module
 from operator import attrgetter
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+
+if TYPE_CHECKING:
+    from torch._ops import OpOverload as OpOverload
+else:
+    OpOverload = object
 
 TreeT = TypeVar("TreeT")
 MISSING: list[str] = []
@@ -45,10 +50,10 @@ GLOBAL_HOOKS = tuple(_find("torch.nn.modules.module", f"_global_{kind}", {}) for
 _find("torch.autograd.forward_ad", "_current_level", None)
 _find("torch", "UntypedStorage._cdata", None)
 
-hooks_of: Callable[[nn.Module], tuple[dict[int, Any], ...]] = attrgetter(*(f"_{kind}" for kind in _HOOKS))
+hooks_of: Callable[[nn.Module], tuple[dict[int, object], ...]] = attrgetter(*(f"_{kind}" for kind in _HOOKS))
 # Live dictionaries, which are many times faster to read than the public iterators.
-tensors_of: Callable[[nn.Module], tuple[dict[str, Any], dict[str, Any]]] = attrgetter("_parameters", "_buffers")
-children_of: Callable[[nn.Module], dict[str, Any]] = attrgetter("_modules")
+tensors_of: Callable[[nn.Module], tuple[dict[str, Tensor], ...]] = attrgetter("_parameters", "_buffers")
+children_of: Callable[[nn.Module], dict[str, nn.Module | None]] = attrgetter("_modules")
 # Public, but only from torch 2.7.
 is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", None) or (
     lambda: torch.compiler.is_compiling() and not torch.compiler.is_dynamo_compiling()
@@ -57,12 +62,9 @@ is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", None)
 
 def is_transformed() -> bool:
     """Whether torch is recording or transforming the running code, so that tensors may hold no plain values."""
-    return (
-        torch.compiler.is_compiling()
-        or functorch_is_active()
-        or _dispatch_modes() > 0
-        or _jit_tracing_state() is not None
-    )
+    if torch.compiler.is_compiling():
+        return True
+    return functorch_is_active() or _dispatch_modes() > 0 or _jit_tracing_state() is not None
 
 
 def forbids_kernels() -> bool:

@@ -1,7 +1,7 @@
 """The seam between the mathematics and whatever runs it: eager torch, torch's transforms, or the fused tracer."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Protocol
 
@@ -26,7 +26,7 @@ class Tracer(Protocol):
 
 class _ThreadState(threading.local):
     tracer: Tracer | None = None
-    constants: dict[Any, Tensor] | None = None
+    constants: dict[Hashable, Tensor] | None = None
 
 
 _thread = _ThreadState()
@@ -55,7 +55,7 @@ def constants_kept() -> Iterator[None]:
         _thread.constants = previous
 
 
-def constant(name: Any, like: Tensor, make: Callable[[], Tensor]) -> Tensor:
+def constant(name: Hashable, like: Tensor, make: Callable[[], Tensor]) -> Tensor:
     """A tensor that every step of a loop can share, and that is not to be written to."""
     kept = None if torch.compiler.is_compiling() or _thread.tracer else _thread.constants
     if kept is None:
@@ -103,13 +103,14 @@ def value_and_jacobian(function: Callable[[Tensor], Tensor], point: Tensor) -> t
     if is_exporting():
         # Export cannot trace a backward pass.
         pairs = [torch.func.jvp(function, (point.clone(),), (seed.clone(),)) for seed in _unit_seeds(point)]
-        return pairs[0][0], torch.stack([pair[1] for pair in pairs], -1)
+        values, columns = zip(*pairs)
+        return values[0], torch.stack(columns, -1)
     if torch.compiler.is_compiling() or functorch_is_active():
-        value, pull_back = torch.func.vjp(function, point)[:2]
+        value, pull_back, *_ = torch.func.vjp(function, point)
         return value, torch.stack([pull_back(seed)[0] for seed in _unit_seeds(value)], -2)
     # Plain autograd is faster than torch.func, and takes any custom autograd function.
     keep_graph = torch.is_grad_enabled()
-    copies = _CopyInferenceTensors() if torch.is_inference_mode_enabled() else nullcontext()
+    copies = ReplaceArguments(_saveable) if torch.is_inference_mode_enabled() else nullcontext()
     with torch.inference_mode(False), torch.enable_grad(), copies:
         variable = point.clone()
         if not variable.requires_grad:
@@ -128,9 +129,17 @@ def _unit_seeds(value: Tensor) -> list[Tensor]:
     return [row.expand_as(value) for row in identity(value.shape[-1], value)]
 
 
-class _CopyInferenceTensors(TorchFunctionMode):
+def _saveable(tensor: Tensor) -> Tensor:
     """Autograd refuses to save a tensor made under `inference_mode`, but takes a copy of one."""
+    return tensor.clone() if tensor.is_inference() else tensor
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = map_tree(lambda x: x.clone() if x.is_inference() else x, (args, kwargs or {}))
+
+class ReplaceArguments(TorchFunctionMode):
+    """Gives torch's functions `replace(tensor)` in place of each tensor."""
+
+    def __init__(self, replace: Callable[[Tensor], Tensor]) -> None:
+        self.replace = replace
+
+    def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> object:
+        args, kwargs = map_tree(self.replace, (args, kwargs or {}))
         return func(*args, **kwargs)

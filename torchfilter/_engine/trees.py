@@ -1,11 +1,14 @@
 """Tensors held in nested tuples, named tuples, lists and dictionaries, where `None` stands for one that is absent."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, overload
 
 from torch import Tensor
 
 Item = TypeVar("Item")
+Tree = TypeVar("Tree")
+TupleT = TypeVar("TupleT", bound=tuple)
+Leaf = TypeVar("Leaf")
 
 
 def present(item: Item | None) -> Item:
@@ -14,30 +17,35 @@ def present(item: Item | None) -> Item:
     return item
 
 
-def map_tree(function: Callable[..., Any], tree: Any, *others: Any, leaf: type = Tensor) -> Any:
+def map_tree(function: Callable[..., Any], tree: Tree, *others: Any, leaf: type = Tensor) -> Tree:
     """Apply `function` to each leaf, together with what stands in the same place in the other trees."""
     if isinstance(tree, leaf):
         return function(tree, *others)
     if isinstance(tree, (tuple, list)):
-        items = [None if each[0] is None else map_tree(function, *each, leaf=leaf) for each in zip(tree, *others)]
         kind: Any = type(tree)
+        items = [None if each[0] is None else map_tree(function, *each, leaf=leaf) for each in zip(tree, *others)]
         return kind(*items) if hasattr(tree, "_fields") else kind(items)
     if isinstance(tree, dict):
-        return {name: map_tree(function, item, leaf=leaf) for name, item in tree.items()}
+        mapped: Any = {name: map_tree(function, item, leaf=leaf) for name, item in tree.items()}
+        return mapped
     return tree
 
 
-def leaves(tree: Any, leaf: type = Tensor) -> list[Any]:
+@overload
+def leaves(tree: object) -> list[Tensor]: ...
+@overload
+def leaves(tree: object, leaf: type[Leaf]) -> list[Leaf]: ...
+def leaves(tree: object, leaf: type = Tensor) -> list:
     if isinstance(tree, leaf):
         return [tree]
-    found: list[Any] = []
+    found = []
     for item in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, (tuple, list)) else ():
         if item is not None:
             found += [item] if isinstance(item, leaf) else leaves(item, leaf)
     return found
 
 
-def builder(tree: Any) -> Callable[[list[Tensor]], Any]:
+def builder(tree: TupleT) -> Callable[[list[Tensor]], TupleT]:
     """`with_leaves` for one tree and many lists of leaves. It is faster for a flat named tuple."""
     if not all(item is None or isinstance(item, Tensor) for item in tree):
         return lambda new: with_leaves(tree, new)
@@ -45,13 +53,17 @@ def builder(tree: Any) -> Callable[[list[Tensor]], Any]:
     return lambda new: type(tree)(**dict(zip(names, new)))
 
 
-def with_leaves(tree: Any, new: Any, leaf: type = Tensor) -> Any:
+def with_leaves(tree: Tree, new: Iterable[object], leaf: type = Tensor) -> Tree:
     """The same tree with other leaves, in the order of `leaves`."""
     remaining = iter(new)
     return map_tree(lambda _: next(remaining), tree, leaf=leaf)
 
 
-def named_leaves(tree: Any, leaf: type = Tensor, prefix: str = "") -> dict[str, Any]:
+@overload
+def named_leaves(tree: tuple) -> dict[str, Tensor]: ...
+@overload
+def named_leaves(tree: tuple, leaf: type[Leaf], prefix: str = "") -> dict[str, Leaf]: ...
+def named_leaves(tree: tuple, leaf: type = Tensor, prefix: str = "") -> dict:
     """The leaves of nested tuples, each under its path."""
     found = {}
     for name, item in zip(getattr(tree, "_fields", None) or map(str, range(len(tree))), tree):

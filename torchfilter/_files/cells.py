@@ -28,10 +28,7 @@ def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_TO_PYTHON = {
-    ".": str.maketrans("−", "-", "," + _GROUPING),
-    ",": str.maketrans("−,", "-.", "." + _GROUPING),
-}
+_TO_PYTHON = {".": str.maketrans("−", "-", "," + _GROUPING), ",": str.maketrans("−,", "-.", "." + _GROUPING)}
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]{{0,6}}"
 CLOCK = r"\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]M)?"
@@ -42,12 +39,14 @@ _DATE = re.compile(
 )
 # The days of an elapsed time, as Python, pandas and .NET write them.
 DAYS = r"(?:(\d+)(?: days?,? |d ?|\.(?=\d\d:\d\d:)))?"
-_CLOCK = re.compile(DAYS + CLOCK, re.IGNORECASE)
+_DAYS_AND_CLOCK = re.compile(DAYS + CLOCK, re.IGNORECASE)
 _WITH_UNIT = re.compile(r"([-+−]?[\d.,]*\d) ?([%°]?[A-Za-zµ°%Ω][A-Za-z/²³]{0,4})")
 _PLAIN = str.maketrans("", "", "0123456789.eE+-")
 NUMBER, DATE, TIME_OF_DAY, GAP, TEXT = "number", "date", "time of day", "gap", "text"
 # A number with a letter of the compass, which may yet turn out to be a unit.
 LETTERED = "lettered"
+# A column as text, or one that its container has typed already.
+Cells = Sequence[str] | pd.Series
 
 
 class CellError(Exception):
@@ -59,7 +58,7 @@ def is_gap(cell: str) -> bool:
     return cell.lower() in _GAPS
 
 
-def find_gaps(cells: "Sequence[str] | pd.Series") -> np.ndarray:
+def find_gaps(cells: Cells) -> np.ndarray:
     if isinstance(cells, pd.Series):
         return cells.isna().to_numpy()
     # A cell that begins with a digit is no gap, and sorts between these.
@@ -89,7 +88,7 @@ def kind_of(cell: str) -> str:
         return GAP
     if _DATE.match(cell):
         return DATE
-    if _CLOCK.fullmatch(cell):
+    if _DAYS_AND_CLOCK.fullmatch(cell):
         return TIME_OF_DAY
     # Labels such as S1 have the same form, but no fraction.
     if is_lettered(cell) and not (cell[0].isalpha() and cell[1:].strip().isdigit()):
@@ -157,11 +156,9 @@ def parse_numbers(
             if math.isinf(number):
                 raise CellError(row, f"{cell!r} is too large")
         elif not is_gap(cell):
-            hint = (
-                f" with the decimal mark {decimal!r} of the other cells (see --decimal)"
-                if is_number(cell)
-                else "; if it marks a gap, name it with --missing"
-            )
+            hint = "; if it marks a gap, name it with --missing"
+            if is_number(cell):
+                hint = f" with the decimal mark {decimal!r} of the other cells (see --decimal)"
             error = CellError(row, f"{cell[:40]!r} is not a number{hint}")
             if other is None:
                 raise error

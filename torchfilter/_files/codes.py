@@ -18,14 +18,14 @@ def find_codes(values: np.ndarray) -> list[list[float]]:
     codes = [_usual_codes(seen) for seen in columns]
     columns = [seen[~np.isin(seen, own)] if own else seen for seen, own in zip(columns, codes)]
     proven = {float(seen.min()) for seen in columns if _is_held_below(seen, ())}
-    return [
-        [*own, float(seen.min())] if proven and _is_held_below(seen, proven) else own
-        for seen, own in zip(columns, codes)
-    ]
+    for seen, own in zip(columns, codes) if proven else ():
+        if _is_held_below(seen, proven):
+            own.append(float(seen.min()))
+    return codes
 
 
 def _is_held_below(seen: np.ndarray, proven: Collection[float]) -> bool:
-    """Whether a column that is otherwise never still returns to one negative whole number, beyond an empty stretch."""
+    """Whether a lively column keeps returning to one negative whole number, far below all its other readings."""
     if not len(seen) or not ((code := seen.min()) == -1 or (code <= -100 and code % 1 == 0)):
         return False
     others = seen[seen > code]
@@ -36,10 +36,8 @@ def _is_held_below(seen: np.ndarray, proven: Collection[float]) -> bool:
         return False
     # A few levels, or steady ones, are the states of something that is switched.
     is_lively = len(lowest) == _NEIGHBOURS and np.mean(np.diff(others) != 0) > 0.5
-    return bool(
-        (code in proven and (code != -1 or len(lowest) > 2))
-        or (is_lively and 1 < len(seen) - len(others) < 0.4 * len(seen))
-    )
+    recurs = is_lively and 1 < len(seen) - len(others) < 0.4 * len(seen)
+    return bool(recurs or (code in proven and (code != -1 or len(lowest) > 2)))
 
 
 def _usual_codes(seen: np.ndarray) -> list[float]:
@@ -57,10 +55,7 @@ def _usual_codes(seen: np.ndarray) -> list[float]:
     def is_far(code: float) -> bool:
         nearest = others[np.abs(others - code).argmin()]
         distance = min(abs(code - low), abs(code - high))
-        return (
-            not low <= code <= high
-            and distance > max(high - low, 0.3 * abs(code))
-            and abs(nearest - code) > 0.05 * abs(code)
-        )
+        is_outside = not low <= code <= high and distance > max(high - low, 0.3 * abs(code))
+        return is_outside and abs(nearest - code) > 0.05 * abs(code)
 
     return [code for code in suspects if is_far(code)]

@@ -4,13 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .cells import (
     CellError,
+    Cells,
     find_gaps,
     is_gap,
     is_number,
@@ -26,9 +27,11 @@ from .tables import Table
 
 # A word that is not known to mark a gap is taken for one if it comes this often, as a slip would not.
 _LEAST_REPEATS = 3
+# Each column's decimal mark, or None if it is in doubt.
+Decimals = dict[int, str | None]
 
 
-class Labels(NamedTuple):
+class CodedTexts(NamedTuple):
     """Each row's text is `texts[codes[row]]`."""
 
     codes: np.ndarray
@@ -41,15 +44,15 @@ class Columns(NamedTuple):
     lines: np.ndarray
     values: np.ndarray
     words: list[Counter[str]]
-    times: list[Any]
-    labels: dict[int, Labels]
+    times: list[Cells]
+    labels: dict[int, CodedTexts]
     # The names of the columns whose letters were read as signs.
     coordinates: list[str]
     # How many rows with no time come before and after them.
     untimed: tuple[int, int]
 
 
-class _Readings:
+class _NumberColumn:
     """Turns a column's cells into numbers, some rows at a time."""
 
     def __init__(self, table: Table, index: int, decimal: str | None, options: ReadOptions | None) -> None:
@@ -77,7 +80,8 @@ class _Readings:
                     raise error
                 self.doubts[cell] = self._located(error, lines), []
             if cell in self.doubts:
-                self.doubts[cell][1].append(lines[row])
+                _, seen_in = self.doubts[cell]
+                seen_in.append(lines[row])
             self.words[cell] += 1
             return np.nan
 
@@ -94,7 +98,7 @@ class _Readings:
         self.parts.clear()
         return numbers
 
-    def check_words(self, numbers: np.ndarray, lines: np.ndarray, labels: Iterable[Labels]) -> None:
+    def check_words(self, numbers: np.ndarray, lines: np.ndarray, labels: Iterable[CodedTexts]) -> None:
         """A word may fill a series of its own, as a switch's "on" does. Among numbers, it must be no slip."""
         if not self.doubts:
             return
@@ -107,8 +111,8 @@ class _Readings:
                 raise error
 
 
-def decimal_marks(table: Table, indices: Sequence[int], given: str | None) -> tuple[str, dict[int, str | None]]:
-    """The table's, and each of these columns' own, which is None if it is in doubt."""
+def decimal_marks(table: Table, indices: Sequence[int], given: str | None) -> tuple[str, Decimals]:
+    """The table's, and each of these columns' own."""
     cells = [cell for row in table.sample for cell in row]
     # Only where commas cannot be decimal marks, or tabs suggest a program's output, is 1.234 taken on trust.
     trusted = table.delimiter != ";" and not any("," in cell and is_number(cell) for cell in cells)
@@ -123,12 +127,7 @@ def _is_short_number(table: Table, index: int) -> bool:
 
 
 def read_columns(
-    table: Table,
-    numeric: list[int],
-    timing: list[int],
-    labelling: list[int],
-    decimals: dict[int, str | None],
-    options: ReadOptions,
+    table: Table, numeric: list[int], timing: list[int], labelling: list[int], decimals: Decimals, options: ReadOptions
 ) -> Columns:
     wanted = list(dict.fromkeys((*numeric, *timing, *labelling)))
     typed = {index: column for index in wanted if (column := table.typed_column(index)) is not None}
@@ -136,31 +135,31 @@ def read_columns(
         if index in typed and typed[index].dtype.kind in "Mm":
             raise ValueError(f"{table.source}: {table.header[index]!r} holds times, not readings")
     texts = [index for index in wanted if index not in typed]
-    readings = {index: _Readings(table, index, decimals[index], options) for index in numeric if index in texts}
-    times: dict[int, Any] = {index: [] for index in timing}
-    if len(timing) == 1 and _is_short_number(table, timing[0]):
+    readings = {index: _NumberColumn(table, index, decimals[index], options) for index in numeric if index in texts}
+    times: dict[int, list[str]] = {index: [] for index in timing if index in texts}
+    numeric_time = None
+    if len(timing) == 1 and times and _is_short_number(table, timing[0]):
         # As text, a million times would take more memory than all the readings.
-        times[timing[0]] = _Readings(table, timing[0], decimals[timing[0]], None)
+        numeric_time = _NumberColumn(table, timing[0], decimals[timing[0]], None)
     known: dict[int, dict[str, int]] = {index: {} for index in labelling}
     codes: dict[int, list[np.ndarray]] = {index: [] for index in labelling}
     all_lines, all_timed = [], []
     # A table with types comes in one chunk.
     for own_lines, columns in table.chunks(texts):
         lines = np.array(own_lines)
-        cells: dict[int, Any] = typed | dict(zip(texts, columns))
-        timed = ~np.any([np.zeros(len(lines), bool), *(find_gaps(cells[index]) for index in timing)], 0)
+        cells = dict(zip(texts, columns))
+        gaps = [find_gaps(typed[index] if index in typed else cells[index]) for index in timing]
+        timed = ~np.any([np.zeros(len(lines), bool), *gaps], 0)
         all_lines.append(lines)
         all_timed.append(timed)
         if not timed.all():
-            cells = {k: x[timed] if k in typed else list(compress(x, timed)) for k, x in cells.items()}
-            typed = {index: cells[index] for index in typed}
+            cells = {index: list(compress(column, timed)) for index, column in cells.items()}
+            typed = {index: column[timed] for index, column in typed.items()}
         for index, reading in readings.items():
             reading.add(cells[index], lines[timed])
         for index, time in times.items():
-            if index in typed:
-                times[index] = typed[index]
-            elif isinstance(time, _Readings):
-                time.add(cells[index], lines[timed])
+            if numeric_time:
+                numeric_time.add(cells[index], lines[timed])
             else:
                 time += cells[index]
         for index, seen in known.items():
@@ -178,18 +177,14 @@ def read_columns(
         raise table.error(lines[before + missing[0]], f"in {name!r}, the time is missing")
     values = np.empty((timed.sum(), len(numeric)))
     numbers = {index: reading.numbers() for index, reading in readings.items()}
-    labels = {index: Labels(np.concatenate(codes[index]), list(seen)) for index, seen in known.items()}
+    labels = {index: CodedTexts(np.concatenate(codes[index]), list(seen)) for index, seen in known.items()}
     for index, reading in readings.items():
         reading.check_words(numbers[index], lines[timed], labels.values())
     for index, column in zip(numeric, values.T):
         column[:] = numbers[index] if index in numbers else typed[index].to_numpy(float, na_value=np.nan)
     values[np.isinf(values)] = np.nan
-    return Columns(
-        lines[timed],
-        values,
-        [readings[index].words if index in readings else Counter() for index in numeric],
-        [pd.Series(x.numbers()) if isinstance(x := times[index], _Readings) else x for index in timing],
-        labels,
-        [reading.name for reading in readings.values() if reading.is_coordinate],
-        (before, after),
-    )
+    words = [readings[index].words if index in readings else Counter() for index in numeric]
+    clock: list[Cells] = [typed[index] if index in typed else times[index] for index in timing]
+    clock = [pd.Series(numeric_time.numbers())] if numeric_time else clock
+    coordinates = [reading.name for reading in readings.values() if reading.is_coordinate]
+    return Columns(lines[timed], values, words, clock, labels, coordinates, (before, after))

@@ -8,12 +8,16 @@ import zipfile
 import zlib
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
 from .options import ReadOptions
 from .workbooks import Elapsed, with_exact_times
+
+if TYPE_CHECKING:
+    import pyarrow
 
 MOST_BYTES = 500 * 10**6
 MOST_LINES = 5 * 10**6
@@ -45,17 +49,17 @@ class Sheet(NamedTuple):
     """The cells of a workbook's sheet as it holds them, row by row."""
 
     title: str
-    rows: list[tuple[Any, ...]]
+    rows: list[tuple[object, ...]]
 
 
 class Columnar(NamedTuple):
     """A Parquet file's table as a frame, and as Arrow holds it, with types that a frame lacks."""
 
     frame: pd.DataFrame
-    stored: Any
+    stored: "pyarrow.Table"
 
 
-def extra(module: str, name: str) -> Any:
+def extra(module: str, name: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError:
@@ -76,7 +80,7 @@ def contents(path: Path, options: ReadOptions) -> Text | Sheet | Columnar:
     if start == b"PAR1":
         return _parquet(path)
     content = _unpacked(path) if start.startswith(b"\x1f\x8b") else path.read_bytes()
-    text = Text(*_decode(path, content, options.encoding))
+    text = _decode(path, content, options.encoding)
     _check_size(path, 0, max(text.text.count("\n"), text.text.count("\r")))
     for name, (pattern, code) in () if options.delimiter or options.names else _TRACK_FORMATS.items():
         if re.search(pattern, text.text[:4000].replace("\r", "\n")):
@@ -155,7 +159,7 @@ def _parquet(path: Path) -> Columnar:
     return Columnar(frame.reset_index(drop=is_unnamed), stored)
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: object) -> str:
     """A typed cell, as a text file would hold it."""
     if isinstance(cell, str):
         return cell
@@ -166,7 +170,7 @@ def as_text(cell: Any) -> str:
     return cell.isoformat(" ") if isinstance(cell, datetime.datetime) else str(cell)
 
 
-def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, str]:
+def _decode(path: Path, content: bytes, encoding: str | None) -> Text:
     marked = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if not marked and content[:2000].count(0) > len(content[:2000]) // 4:
         marked = "utf-16-le" if content[1:2000:2].count(0) > content[:2000:2].count(0) else "utf-16-be"
@@ -180,5 +184,5 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, str]
             continue
         if "\0" in text:
             raise ValueError(f"{path} is not text; if it is, name its --encoding")
-        return text.lstrip("\ufeff").rstrip("\x1a"), name
+        return Text(text.lstrip("\ufeff").rstrip("\x1a"), name)
     raise ValueError(f"{path} is not valid {marked}; name its --encoding")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 _SIXTIETHS = r"\d\d?(?:[.,]\d+)?"
-_LETTERED = re.compile(
+_COORDINATE = re.compile(
     rf"(?:(?P<before>[NSEW]) ?)?(?P<degrees>\d+(?:[.,]\d+)?)"
     rf"(?:(?:[°º:] ?| )(?P<minutes>{_SIXTIETHS})(?:(?:['′’:] ?| )(?P<seconds>{_SIXTIETHS}))?)?"
     r"(?:[°º'′’\"″”]|'')?(?(before)| ?(?P<after>[NSEW]))",
@@ -18,7 +18,7 @@ _AXES = {
 
 
 def is_lettered(cell: str) -> bool:
-    return bool(_LETTERED.fullmatch(cell))
+    return bool(_COORDINATE.fullmatch(cell))
 
 
 def names_a_coordinate(name: str, names: str = "|".join(_AXES.values())) -> bool:
@@ -29,7 +29,7 @@ def holds_coordinates(header: Sequence[str], sample: Sequence[Sequence[str]], in
     """The letters may also be newtons, siemens or watts, so the name, the form or the next column must speak for it."""
 
     def found(index: int) -> list[re.Match[str]]:
-        return [match for row in sample if 0 <= index < len(row) and (match := _LETTERED.fullmatch(row[index]))]
+        return [match for row in sample if 0 <= index < len(row) and (match := _COORDINATE.fullmatch(row[index]))]
 
     def letters(matches: list[re.Match[str]]) -> set[str]:
         return {(match["before"] or match["after"]).upper() for match in matches}
@@ -51,7 +51,7 @@ def holds_coordinates(header: Sequence[str], sample: Sequence[Sequence[str]], in
 
 def signed_degrees(cell: str) -> float | None:
     """Negative to the south and the west. None if the cell is no such thing."""
-    if not (match := _LETTERED.fullmatch(cell)):
+    if not (match := _COORDINATE.fullmatch(cell)):
         return None
     parts = [(match[name] or "0").replace(",", ".") for name in ("degrees", "minutes", "seconds")]
     degrees, minutes, seconds = map(float, parts)

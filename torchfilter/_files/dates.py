@@ -3,13 +3,13 @@
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from .cells import CLOCK, DAYS, MONTH, MONTHS, CellError
+from .cells import CLOCK, DAYS, MONTH, MONTHS, CellError, Cells
 from .zones import offsets_of
 
 DAY = 86_400.0
@@ -35,6 +35,15 @@ class Dates(NamedTuple):
     seconds: np.ndarray
     start: float | None
 
+    def rebased(self) -> "Dates":
+        """With the earliest at 0."""
+        return Dates(self.seconds - self.seconds.min(), None if self.start is None else self.start + self.seconds.min())
+
+
+def _refuse_first(failed: np.ndarray | pd.Series, cells: Cells, expected: str) -> None:
+    if failed.any():
+        raise CellError(row := int(failed.argmax()), f"{cells[row][:40]!r} is not {expected} like the others")
+
 
 def is_dotted_clock(cells: Sequence[str]) -> bool:
     """Whether cells such as 18.00.00 are times of day: they are no dates, or their last part moves fastest."""
@@ -46,14 +55,13 @@ def is_dotted_clock(cells: Sequence[str]) -> bool:
     return bool(parts[:, :2].min() == 0 or parts[:, 1].max() > 12 or (last > first and (parts[:, :2] != 1).any()))
 
 
-def clock_seconds(cells: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+def clock_seconds(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     """Since midnight, or since an elapsed time began; and which of them are in a minute's 61st second."""
     pattern = rf"^{DAYS}(\d+)[:.-](\d\d)(?:[:.-](\d\d(?:[.,]\d+)?))?(?: ?([AaPp])[Mm])?$"
     parts = pd.Series(cells, dtype=object).str.extract(pattern)
     days, hours, minutes = parts[0].astype(float).fillna(0), parts[1].astype(float), parts[2].astype(float)
     seconds = parts[3].fillna("0").str.replace(",", ".").astype(float)
-    if (failures := np.flatnonzero(~((minutes < 60) & (seconds < 61)))).size:
-        raise CellError(failures[0], f"{cells[failures[0]][:40]!r} is not a time of day like the others")
+    _refuse_first(~((minutes < 60) & (seconds < 61)), cells, "a time of day")
     hours = hours.where(parts[4].isna(), hours % 12 + 12 * parts[4].isin(["P", "p"]))
     return (DAY * days + 3600 * hours + 60 * minutes + seconds).to_numpy(), (seconds >= 60).to_numpy()
 
@@ -73,15 +81,12 @@ def _without_zone_names(texts: "pd.Series[str]") -> "tuple[pd.Series[str], np.nd
     if not re.search(_ZONE, texts[0]):
         return texts, None
     zones = texts.str.extract(_ZONE)
-    if (failures := np.flatnonzero(zones["name"].isna())).size:
-        raise CellError(failures[0], f"{texts[failures[0]][:40]!r} is not a date with a zone like the others")
-    ahead: Any
+    _refuse_first(zones["name"].isna(), texts, "a date with a zone")
     given = zones["before"].where(zones["before"].notna(), zones["after"])
     if given.notna().any():
         parts = given.fillna("+0").str.extract(r"([-+])(\d\d??):?(\d\d)?$")
-        ahead = (3600 * parts[1].astype(float) + 60 * parts[2].astype(float).fillna(0)) * np.where(
-            parts[0] == "-", -1, 1
-        )
+        size = 3600 * parts[1].astype(float) + 60 * parts[2].astype(float).fillna(0)
+        ahead = size.where(parts[0] != "-", -size)
     else:
         names = list(zones["name"].unique())
         if (offsets := offsets_of(names) if names[1:] else {names[0]: 0.0}) is None:
@@ -112,9 +117,8 @@ def _without_month_names(texts: "pd.Series[str]") -> "pd.Series[str]":
         if re.match(pattern, texts[0], re.IGNORECASE):
             parts = texts.str.extract(pattern, re.IGNORECASE)
             month = parts.month.str[:3].str.lower().map({name: f"{k:02}" for k, name in enumerate(MONTHS, 1)})
-            year = parts.year.where(
-                parts.year.str.len() == 4, np.where(parts.year.fillna("") < "69", "20", "19") + parts.year
-            )
+            century = np.where(parts.year.fillna("") < "69", "20", "19")
+            year = parts.year.where(parts.year.str.len() == 4, century + parts.year)
             return (year + "-" + month + "-" + parts.day.str.zfill(2) + " " + parts.rest).str.strip().fillna("?")
     return texts
 
@@ -144,17 +148,12 @@ def date_seconds(cells: Sequence[str], date_order: str | None, clock: np.ndarray
     if not readings:
         raise CellError(0, f"{cells[0][:40]!r} is not a number or a date")
     readings.sort(key=lambda dates: np.isnan(dates.seconds).sum())
-    if (failures := np.flatnonzero(np.isnan(readings[0].seconds))).size:
-        raise CellError(failures[0], f"{cells[failures[0]][:40]!r} is not a date like the others")
-    whole = [since_earliest(x + late, start) for x, start in readings if not np.isnan(x).any()]
+    _refuse_first(np.isnan(readings[0].seconds), cells, "a date")
+    whole = [Dates(x + late, start).rebased() for x, start in readings if not np.isnan(x).any()]
     if (dates := likeliest(whole)) is None:
         raise CellError(0, f"{cells[0]!r} may have the day or the month first; name the --date-order")
     is_local = ahead is None and not re.search(r":\d\d(\.\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$", texts[0])
     return Dates(with_leap_seconds(dates.seconds, is_leap), dates.start if is_local else None)
-
-
-def since_earliest(seconds: np.ndarray, start: float | None) -> Dates:
-    return Dates(seconds - seconds.min(), None if start is None else start + seconds.min())
 
 
 def likeliest(readings: Sequence[Dates]) -> Dates | None:
@@ -168,9 +167,8 @@ def likeliest(readings: Sequence[Dates]) -> Dates | None:
 
 
 def _date_formats(example: str, date_order: str | None) -> list[str]:
-    numeric = re.fullmatch(
-        r"\d\d?([./-])\d\d?\1(\d{4}|\d\d)(?:(,? +)\d+:\d\d(:\d\d)?( ?[AP]M)?)?", example, re.IGNORECASE
-    )
+    pattern = r"\d\d?([./-])\d\d?\1(\d{4}|\d\d)(?:(,? +)\d+:\d\d(:\d\d)?( ?[AP]M)?)?"
+    numeric = re.fullmatch(pattern, example, re.IGNORECASE)
     if twelve := re.fullmatch(r"\d{4}-\d\d-\d\d \d+:\d\d(:\d\d)?( ?)[AP]M", example, re.IGNORECASE):
         return [f"%Y-%m-%d %I:%M{':%S' * bool(twelve[1])}{twelve[2]}%p"]
     if not numeric:

@@ -16,36 +16,31 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0 else [value]
 
 
-def names_of(value: Any) -> list[str]:
+def names_of(value: object) -> list[str]:
     return [] if value is None else [*map(str, as_list(value))]
 
 
-def as_frame(data: Any) -> Any:
+def as_frame(data: object) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame | pd.Series):
         return pd.DataFrame(data)
-    values = (
-        as_tensor("data", np.array(data, float) if isinstance(data, list | tuple) else data).detach().cpu().double()
-    )
+    data = np.array(data, float) if isinstance(data, list | tuple) else data
+    values = as_tensor("data", data).detach().cpu().double()
     if values.ndim not in (1, 2) or not values.numel():
         raise ValueError(f"data must have shape [time] or [time, columns], got {list(values.shape)}")
     return pd.DataFrame(values.numpy())
 
 
-def with_time(frame: Any, time: Any, use_index: bool) -> tuple[Any, list[str]]:
+def with_time(frame: pd.DataFrame, time: Any, use_index: bool) -> tuple[pd.DataFrame, list[str]]:
     """The frame with any times that are not yet a column, and the names of the time's columns."""
-    if (
-        time is not None
-        and all(isinstance(x, str | int) and x in frame.columns for x in as_list(time))
-        and len(as_list(time)) < 8
-    ):
+    given = as_list(time)
+    if len(given) < 8 and all(isinstance(x, str | int) and x in frame.columns for x in given):
         return frame, names_of(time)
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
     if isinstance(time, str) and time != index.name:
         return frame, [time]
     if time is None or isinstance(time, str):
-        if time is None and not (
-            use_index and (index.dtype.kind in "Mm" or (index.dtype.kind == "f" and index.notna().all()))
-        ):
+        holds_times = index.dtype.kind in "Mm" or (index.dtype.kind == "f" and index.notna().all())
+        if time is None and not (use_index and holds_times):
             return frame, []
         time = index
     times = pd.Series(time.cpu().numpy() if isinstance(time, torch.Tensor) else time).reset_index(drop=True)
@@ -54,7 +49,7 @@ def with_time(frame: Any, time: Any, use_index: bool) -> tuple[Any, list[str]]:
     return frame.reset_index(drop=True).assign(**{_TIME: times}), [_TIME]
 
 
-def like(data: Any, values: np.ndarray) -> Any:
+def like(data: object, values: np.ndarray) -> pd.Series | torch.Tensor | np.ndarray:
     """`[time, columns]`, in the kind and shape of a series, a tensor or an array."""
     if isinstance(data, pd.Series):
         return pd.Series(values[:, 0], data.index, name=data.name)

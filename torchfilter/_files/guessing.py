@@ -23,7 +23,7 @@ from .cells import (
     words_of,
 )
 from .tables import Table
-from .times import Part, named_role, read_time, regularity, roles_of
+from .times import TimeColumn, named_role, read_time, regularity, roles_of
 
 _TIME_NAME = re.compile(
     r"(^|[^a-z])(time|stamp|date|datum|datetime|epoch|seconds?|secs?|year|zeit)($|[^a-z])|timestamp"
@@ -32,6 +32,7 @@ _TIME_NAME = re.compile(
 _DOUBTFUL_NAME = re.compile(
     r"(^|[^a-z])(t|ts)($|[^a-z])|^(ms|us|ns|s|millis|micros|elapsed|uptime|frames?|mjd|doy|hhmm(ss)?)$|time"
 )
+_CLOCK_NAME = re.compile(r"column_|(time|clock|utc|(uhr)?zeit)$")
 _COUNTER_NAME = re.compile(r"(.*[ _])?(id|index|idx|row|step|sample|label|record|no|table)|")
 # Whole numbers that name a thing or pass a verdict; and those too long to be any reading.
 _LABEL_NAME = re.compile(r"(.* )?(uu)?id|.*valid.*")
@@ -40,9 +41,9 @@ _DAYS_BEFORE_MONTH = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 _NO_MEASUREMENT = re.compile(r"(.*[ _])?likelihood")
 
 
-def _parts(table: Table, indices: list[int]) -> list[Part]:
-    columns = [without_unit([row[index] for row in table.sample], table.unit_in(index)) for index in indices]
-    return [Part(table.header[index], cells, shown_decimal(cells) or ".") for index, cells in zip(indices, columns)]
+def _parts(table: Table, indices: list[int]) -> list[TimeColumn]:
+    columns = {index: without_unit([row[index] for row in table.sample], table.unit_in(index)) for index in indices}
+    return [TimeColumn(table.header[k], columns[k], shown_decimal(columns[k]) or ".") for k in indices]
 
 
 def _times(table: Table, indices: list[int], date_order: str | None) -> np.ndarray | None:
@@ -59,7 +60,7 @@ def _times(table: Table, indices: list[int], date_order: str | None) -> np.ndarr
     return None
 
 
-class _Steps:
+class _TimeCandidate:
     """How a candidate for the time moves down the rows of each track."""
 
     def __init__(self, times: np.ndarray, tracks: np.ndarray) -> None:
@@ -72,16 +73,10 @@ class _Steps:
         gaps = np.diff(np.unique(times[order]))
         low, high = np.quantile(gaps, [0.25, 0.75]) if len(gaps) else (0.0, 1.0)
         # Shuffled times still fill a grid, and random readings do not.
-        on_a_grid = (
-            high < 2.5 * low
-            and self.distinct >= 0.9 * len(set(zip(tracks, times)))
-            and self.distinct * len(set(tracks)) >= 0.9 * len(order)
-        )
-        self.is_single = len(steps) == 0
-        self.is_orderly = (
-            self.is_single or on_a_grid or (self.advancing > 0 and self.returning <= 0.15 * self.advancing)
-        )
-        self.is_strict = self.is_single or on_a_grid or (self.advancing >= 0.8 and self.is_orderly)
+        is_even = high < 2.5 * low and self.distinct * len(set(tracks)) >= 0.9 * len(order)
+        passes = not len(steps) or (is_even and self.distinct >= 0.9 * len(set(zip(tracks, times))))
+        self.is_orderly = passes or (self.advancing > 0 and self.returning <= 0.15 * self.advancing)
+        self.is_strict = passes or (self.advancing >= 0.8 and self.is_orderly)
 
 
 def _whole_numbers(table: Table, indices: range, free: list[int]) -> list[np.ndarray] | None:
@@ -95,10 +90,8 @@ def _unnamed_date(table: Table, year: int, free: list[int], date_order: str | No
     """A year, with its month and day where they do not follow it at once. Nothing, if their order is in doubt."""
     if after := _whole_numbers(table, range(year + 1, year + 4), free):
         day_of_year, month, day = after
-        if (
-            np.isin(day_of_year - day - _DAYS_BEFORE_MONTH[month.clip(1, 12).astype(int) - 1], (0, 1)).all()
-            and month.min() >= 1
-        ):
+        leap_days = day_of_year - day - _DAYS_BEFORE_MONTH[month.clip(1, 12).astype(int) - 1]
+        if np.isin(leap_days, (0, 1)).all() and month.min() >= 1:
             return [year, year + 2, year + 3]
     if not (before := _whole_numbers(table, range(year - 2, year + 1), free)):
         return [year]
@@ -121,25 +114,17 @@ def _several_columns(table: Table, free: list[int], date_order: str | None) -> I
         has_clock = any(re.search(r"\d:\d\d", row[first]) and "00:00:00" not in row[first] for row in table.sample)
         if is_date and clocks and not has_clock:
             yield [first, min(clocks, key=lambda index: abs(index - first - 0.5))]
-        if not (
-            is_date
-            or (
-                kinds[first] == NUMBER
-                and (role in ("year", "day of year", "hour") or names[first].startswith("column_"))
-            )
-        ):
+        may_lead = role in ("year", "day of year", "hour") or names[first].startswith("column_")
+        if not (is_date or (kinds[first] == NUMBER and may_lead)):
             continue
         run = [first] if is_date or role else _unnamed_date(table, first, free, date_order)
         if not run:
             continue
         while max(run) + 1 in free and len(run) < 7:
             following = max(run) + 1
-            might_be = (
-                named_role(names[following])
-                or kinds[following] == TIME_OF_DAY
-                or re.match(r"column_|(time|clock|utc|(uhr)?zeit)$", plain_name(names[following]))
-            )
-            if has_clock and named_role(names[following]) != "second":
+            next_role, name = named_role(names[following]), plain_name(names[following])
+            might_be = next_role or kinds[following] == TIME_OF_DAY or _CLOCK_NAME.match(name)
+            if has_clock and next_role != "second":
                 break
             try:
                 if not might_be or not roles_of(_parts(table, [*run, following])):
@@ -148,18 +133,11 @@ def _several_columns(table: Table, free: list[int], date_order: str | None) -> I
                 break
             run.append(following)
         if role == "year" and len(named) > len(run):
-            roles = {
-                named_role(
-                    names[index], "hour" if index - 1 in named and named_role(names[index - 1]) == "hour" else None
-                ): index
-                for index in reversed(named)
-            }
+            after_hour = {index + 1: "hour" for index in named if named_role(names[index]) == "hour"}
+            roles = {named_role(names[index], after_hour.get(index)): index for index in reversed(named)}
             skipped = ("day of year",) if {"month", "day"} <= roles.keys() else ("month",) * ("day of year" in roles)
-            ordered = [
-                roles[each]
-                for each in ("year", "month", "day", "day of year", "hour", "clock", "minute", "second")
-                if each in roles and each not in skipped
-            ]
+            largest_first = ("year", "month", "day", "day of year", "hour", "clock", "minute", "second")
+            ordered = [roles[each] for each in largest_first if each in roles and each not in skipped]
             yield ordered + clocks[:1] * ("hour" not in roles)
         if not names[run[-1]].startswith("column_"):
             yield from (run[:length] for length in range(len(run), 1, -1))
@@ -177,12 +155,13 @@ def _evenness(table: Table, indices: list[int], date_order: str | None) -> float
 def guess_time(table: Table, taken: Collection[int], groups: list[int], date_order: str | None) -> list[int]:
     free = [index for index in range(len(table.header)) if index not in taken and index not in groups]
     tracks = pd.factorize(np.array(["\0".join(row[index] for index in groups) for row in table.sample], object))[0]
-    found: list[tuple[tuple[int, bool, int], list[int]]] = []
+    # Each with its merit: whether it advances strictly, how surely it is a time (0 to 2), and its distinct values.
+    found: list[tuple[tuple[bool, int, int], list[int]]] = []
     for indices in _several_columns(table, free, date_order):
         if len(indices) > 1 and (times := _times(table, indices, date_order)) is not None:
-            steps = _Steps(times, tracks)
+            steps = _TimeCandidate(times, tracks)
             if steps.is_strict or (steps.is_orderly and not table.header[indices[-1]].startswith("column_")):
-                found.append(((2, steps.is_strict, steps.distinct), indices))
+                found.append(((steps.is_strict, 2, steps.distinct), indices))
                 if steps.is_strict:
                     break
     for index in free:
@@ -194,18 +173,17 @@ def guess_time(table: Table, taken: Collection[int], groups: list[int], date_ord
             continue
         if (times := _times(table, [index], date_order)) is None:
             if is_dated or is_named:
-                found.append(((1, False, 0), [index]))
+                found.append(((False, 1, 0), [index]))
             continue
-        steps = _Steps(times, tracks)
+        steps = _TimeCandidate(times, tracks)
         if (is_dated and steps.distinct > 1) or (is_named and steps.is_orderly):
-            found.append(((2, steps.is_strict, steps.distinct), [index]))
-        elif steps.is_strict and (
-            name in ("t", "ts")
-            or (steps.advancing >= 0.8 and regularity(times[np.isfinite(times)]) > 0.3)
-            or steps.advancing == 1
-        ):
-            found.append(((2 * (name in ("t", "ts")), True, steps.distinct - 1), [index]))
-    return max(found, key=lambda each: (each[0][1], each[0][0], each[0][2]), default=(None, []))[1]
+            found.append(((steps.is_strict, 2, steps.distinct), [index]))
+        elif steps.is_strict:
+            is_steady = steps.advancing >= 0.8 and regularity(times[np.isfinite(times)]) > 0.3
+            if name in ("t", "ts") or is_steady or steps.advancing == 1:
+                found.append(((True, 2 * (name in ("t", "ts")), steps.distinct - 1), [index]))
+    best = max((merit for merit, _ in found), default=None)
+    return next((indices for merit, indices in found if merit == best), [])
 
 
 def _counts(table: Table, index: int) -> bool:
@@ -241,19 +219,11 @@ def guess_columns(table: Table, timing: list[int], taken: Collection[int], date_
             continue
         if not _is_numeric(kind, filled) or _is_label(table.header[index], filled):
             continue
-        if (
-            timing
-            and (
-                _TIME_NAME.search(words_of(table.header[index]))
-                or _TIME_NAME.search(name)
-                or named_role(name) in ("month", "day", "day of year")
-            )
-            and len(name) > 2
-        ):
-            times = _times(table, [index], date_order)
-            if times is not None and (
-                (steps := _Steps(times, np.zeros(len(times), int))).is_orderly or steps.distinct == 1
-            ):
+        names_a_time = _TIME_NAME.search(words_of(table.header[index])) or _TIME_NAME.search(name)
+        may_be_time = timing and len(name) > 2 and (names_a_time or named_role(name) in ("month", "day", "day of year"))
+        if may_be_time and (times := _times(table, [index], date_order)) is not None:
+            steps = _TimeCandidate(times, np.zeros(len(times), int))
+            if steps.is_orderly or steps.distinct == 1:
                 continue
         chosen.append(index)
     if not chosen:

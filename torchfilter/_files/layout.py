@@ -25,19 +25,16 @@ _RUN = 10
 Row = tuple[int, list[str]]
 
 
-class Shape(NamedTuple):
+class RowShape(NamedTuple):
     """The kind of cell that each column holds."""
 
     kinds: list[str]
 
     @classmethod
-    def of(cls, rows: Sequence[Row]) -> "Shape | None":
+    def of(cls, rows: Sequence[Row]) -> "RowShape | None":
         """That of most of the later rows with any value, since the earlier may be a preamble."""
-        valued = [
-            kinds
-            for _, cells in rows
-            if not is_comment(cells) and _has_value(kinds := [value_kind(c.strip()) for c in cells])
-        ]
+        every = ([value_kind(cell.strip()) for cell in cells] for _, cells in rows if not is_comment(cells))
+        valued = list(filter(_has_value, every))
         if not valued:
             return None
         later = valued[len(valued) // 2 :]
@@ -58,14 +55,15 @@ class Shape(NamedTuple):
     def first_row(self, rows: Sequence[Row]) -> int | None:
         """The index of the first that begins a run."""
         places = [index for index, (_, cells) in enumerate(rows) if not is_comment(cells)]
-        shares, width = [self.agreement(rows[index][1]) for index in places], len(self.kinds)
+        data = [cells for _, cells in rows if not is_comment(cells)]
+        shares, width = [*map(self.agreement, data)], len(self.kinds)
         for start, share in enumerate(shares):
             following = shares[start : start + _RUN]
-            whole = len(rows[places[start]][1]) >= width - (self.kinds[-1] in (GAP, TEXT))
+            whole = len(data[start]) >= width - (self.kinds[-1] in (GAP, TEXT))
             if share == 1 and whole and sum(each < 0.5 for each in following) <= 1 + len(following) // 5:
                 # A first row with a gap or a fault is data, unless nothing above it could name the columns.
                 while start > 1 and shares[start - 1] >= 0.5:
-                    cells, is_next = rows[places[start - 1]][1], places[start - 1] + 1 == places[start]
+                    cells, is_next = data[start - 1], places[start - 1] + 1 == places[start]
                     kinds = [*(kind_of(cell.strip()) for cell in cells), self._blank(cells)]
                     if not _has_value(kinds) or (len(cells) < width and not is_next):
                         break
@@ -80,11 +78,8 @@ class Shape(NamedTuple):
     def ends_the_data(self, cells: list[str], first_cells_are_filled: bool) -> bool:
         """Whether a row at the end of a file is a note, or a row of totals."""
         first, words = cells[0].strip(), [cell.strip() for cell in cells if kind_of(cell.strip()) == TEXT]
-        labelled = (
-            self.kinds[0] != TEXT
-            and len(self.kinds) > 1
-            and (kind_of(first) == TEXT or (not first and first_cells_are_filled))
-        )
+        has_label = kind_of(first) == TEXT or (not first and first_cells_are_filled)
+        labelled = has_label and self.kinds[0] != TEXT and len(self.kinds) > 1
         too_wide = len(cells) > len(self.kinds) and self.agreement(cells[: len(self.kinds)]) >= 0.5
         summed = any(map(_TOTAL.fullmatch, words[:1])) and (first in words or not first)
         return not too_wide and (labelled or summed or self.agreement(cells) < 0.5)
@@ -109,17 +104,13 @@ def choose_delimiter(sample: Callable[[str], list[Row]]) -> str:
     shares = {}
     for delimiter in (*_DELIMITERS, SPACES):
         rows = sample(delimiter)
-        shape = Shape.of(rows)
+        shape = RowShape.of(rows)
         if shape is None or len(shape.kinds) < 2 or (first := shape.first_row(rows)) is None:
             continue
         data = [cells for _, cells in rows[first:] if len(cells) == len(shape.kinds)]
         above = [cells for _, cells in rows[:first] if not is_comment(cells)]
-        if (
-            delimiter in ",' "
-            and above
-            and len(above[-1]) == 1
-            and all(is_number(delimiter.join(cells)) for cells in data)
-        ):
+        has_one_name = above and len(above[-1]) == 1
+        if delimiter in ",' " and has_one_name and all(is_number(delimiter.join(cells)) for cells in data):
             continue
         # Values that still stand side by side in one cell were not parted by this delimiter.
         joined = sum(
@@ -130,31 +121,22 @@ def choose_delimiter(sample: Callable[[str], list[Row]]) -> str:
             return delimiter
         shares[delimiter] = len(data) / (len(rows) - first) - joined
     rows = sample(";")
-    single = Shape.of(rows)
-    return (
-        ";"
-        if single and any("," in cells[0] and is_number(cells[0].strip()) for _, cells in rows)
-        else max(shares, key=shares.__getitem__, default=",")
-    )
+    if RowShape.of(rows) and any("," in cells[0] and is_number(cells[0].strip()) for _, cells in rows):
+        return ";"
+    return max(shares, key=shares.__getitem__, default=",")
 
 
 def mending(rows: Sequence[Row], delimiter: str) -> Callable[[list[str]], list[str]] | None:
     """What parts a leading stamp from the first value; or joins a date to its time of day, where spaces part them."""
     last = [cells for _, cells in rows[len(rows) // 2 :] if not is_comment(cells)]
-    if 2 * sum(bool(_STAMPED.fullmatch(cells[0].strip())) for cells in last) > len(last) and not re.search(
-        r"[-+]\d\d:?\d\d$", last[0][0]
-    ):
+    stamped = sum(bool(_STAMPED.fullmatch(cells[0].strip())) for cells in last)
+    if 2 * stamped > len(last) and not re.search(r"[-+]\d\d:?\d\d$", last[0][0]):
         return lambda cells: [*match.groups(), *cells[1:]] if (match := _STAMPED.fullmatch(cells[0].strip())) else cells
-    shape = Shape.of(rows)
-    if (
-        delimiter != SPACES
-        or shape is None
-        or shape.kinds[:2] != [DATE, TIME_OF_DAY]
-        or not (first := shape.first_row(rows))
-    ):
+    shape = RowShape.of(rows)
+    if delimiter != SPACES or shape is None or shape.kinds[:2] != [DATE, TIME_OF_DAY]:
         return None
-    if not any(
-        len(cells) - (cells[0] in COMMENT_MARKS) == len(shape.kinds) - 1 for _, cells in rows[max(first - 2, 0) : first]
-    ):
+    # They are one column if the header has one name too few.
+    above = rows[: shape.first_row(rows) or 0][-2:]
+    if not any(len(cells) - (cells[0] in COMMENT_MARKS) == len(shape.kinds) - 1 for _, cells in above):
         return None
     return lambda cells: [" ".join(cells[:2]), *cells[2:]] if cells[0][:1].isdigit() else cells

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .cells import DATE, GAP, NUMBER, TEXT, kind_of, plain_name
-from .layout import Row, Shape, is_comment
+from .layout import Row, RowShape, is_comment
 
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[/%°^²³µ*].*|\w+-[123]|-+|\d+[sdn]|deg\w*|(yy|mm|dd|hh)[-:. \w]*"
@@ -23,7 +23,13 @@ class Header(NamedTuple):
     rows: list[list[str]]
 
 
-class Ambiguous(Exception):
+class _RowAbove(NamedTuple):
+    line: int
+    cells: list[str]
+    is_comment: bool
+
+
+class AmbiguousHeader(Exception):
     def __init__(self, line: int, problem: str) -> None:
         self.line, self.problem = line, problem
 
@@ -42,61 +48,48 @@ def _filled(cells: list[str]) -> list[str]:
 def _holds_units(cells: list[str]) -> bool:
     filled = _filled(cells)
     # "flow m3/s" is a name with its unit.
-    return 2 * sum(bool(_UNIT.fullmatch(cell)) and not re.match(r"\w{3,}[ _(\[]", cell) for cell in filled) > len(
-        filled
-    )
+    units = [cell for cell in filled if _UNIT.fullmatch(cell) and not re.match(r"\w{3,}[ _(\[]", cell)]
+    return 2 * len(units) > len(filled)
 
 
-def find_header(above: Sequence[Row], shape: Shape, data: Sequence[Row], by_spaces: bool, expected: set[str]) -> Header:
+def find_header(
+    above: Sequence[Row], shape: RowShape, data: Sequence[Row], by_spaces: bool, expected: set[str]
+) -> Header:
     width = len(shape.kinds)
     # Rows of data may end with a delimiter that the names lack, or the other way round.
     needed = width - (width > 2 and not any(cells[-1].strip() for _, cells in data if len(cells) == width))
-    rows = [(line, uncommented(cells, by_spaces), is_comment(cells)) for line, cells in above]
-    rows = [row for row in rows if _filled(row[1])]
-    plain = [row for row in rows if not row[2]]
+    rows = [_RowAbove(line, uncommented(cells, by_spaces), is_comment(cells)) for line, cells in above]
+    rows = [row for row in rows if _filled(row.cells)]
     block = [cells for _, cells in above[-_MOST_HEADER_ROWS:]]
-    for line, cells, _ in reversed(rows):
-        if (
-            expected
-            and expected <= set(map(plain_name, cells))
-            and len(cells) >= needed
-            and not (by_spaces and len(cells) > width)
-        ):
-            return Header(_fitted(cells, width), [line], block)
+    for row in reversed(rows):
+        is_wide_enough = len(row.cells) >= needed and not (by_spaces and len(row.cells) > width)
+        if expected and expected <= set(map(plain_name, row.cells)) and is_wide_enough:
+            return Header(_fitted(row.cells, width), [row.line], block)
 
-    def fits(row: tuple[int, list[str], bool]) -> bool:
-        return len(row[1]) == width if by_spaces else len(row[1]) >= needed
-
-    candidates = ([row for row in plain if fits(row)] or [row for row in rows if fits(row)])[-_MOST_HEADER_ROWS:]
+    fitting = [row for row in rows if (len(row.cells) == width if by_spaces else len(row.cells) >= needed)]
+    candidates = ([row for row in fitting if not row.is_comment] or fitting)[-_MOST_HEADER_ROWS:]
     if not candidates:
-        return _without_fitting_names(plain[-1:] if not by_spaces else [], shape, data, needed, block)
+        last = next((row for row in reversed(rows) if not row.is_comment and not by_spaces), None)
+        return _without_fitting_names(last, width, data, needed, block)
 
-    def merit(row: tuple[int, list[str], bool]) -> tuple[bool, bool, int]:
-        cells = _filled(row[1])
-        return (
-            not _holds_units(cells),
-            len(_filled(row[1][width:])) == 0,
-            sum(kind_of(cell) not in (NUMBER, DATE) for cell in cells[:width]),
-        )
-
-    def full(row: tuple[int, list[str], bool]) -> bool:
-        return 2 * len(_filled(row[1])) > needed
+    def merit(row: _RowAbove) -> tuple[bool, bool, int]:
+        cells = _filled(row.cells)
+        words = sum(kind_of(cell) not in (NUMBER, DATE) for cell in cells[:width])
+        return not _holds_units(cells), not _filled(row.cells[width:]), words
 
     # A row of units is passed over only for a full row of names.
-    best = max(reversed([row for row in candidates if full(row)] or candidates), key=merit)
-    if _holds_units(best[1]):
-        best = next(
-            (row for row in candidates if len(_filled(row[1])) == len(_filled(best[1])) and merit(row) == merit(best)),
-            best,
-        )
-    names, lines = _fitted(best[1], width), [best[0]]
-    for line, cells, _ in reversed(candidates[: candidates.index(best)]):
-        if len(set(names)) == len(names) or len(cells) != len(best[1]):
+    best = max(reversed([row for row in candidates if 2 * len(_filled(row.cells)) > needed] or candidates), key=merit)
+    if _holds_units(best.cells):
+        filled = len(_filled(best.cells))
+        best = next(row for row in candidates if len(_filled(row.cells)) == filled and merit(row) == merit(best))
+    names, lines = _fitted(best.cells, width), [best.line]
+    for row in reversed(candidates[: candidates.index(best)]):
+        if len(set(names)) == len(names) or len(row.cells) != len(best.cells):
             break
-        groups = _fitted(cells, width)
+        groups = _fitted(row.cells, width)
         for index in range(1, width):
             groups[index] = groups[index].strip() or groups[index - 1]
-        names, lines = ["_".join(_filled(list(pair))) for pair in zip(groups, names)], [line, *lines]
+        names, lines = ["_".join(_filled(list(pair))) for pair in zip(groups, names)], [row.line, *lines]
     return Header(names, lines, block)
 
 
@@ -113,24 +106,17 @@ def numbered(width: int) -> list[str]:
 
 
 def _without_fitting_names(
-    last: list[tuple[int, list[str], bool]], shape: Shape, data: Sequence[Row], needed: int, block: list[list[str]]
+    last: _RowAbove | None, width: int, data: Sequence[Row], needed: int, block: list[list[str]]
 ) -> Header:
     """A row of too few names is a title, or names only the first columns, or leaves out a column of row labels."""
-    width = len(shape.kinds)
-    if (
-        not last
-        or len(last[0][1]) < 2
-        or 2 * len(last[0][1]) <= needed
-        or any(kind_of(x.strip()) not in (TEXT, GAP) for x in last[0][1])
-    ):
+    line, names = (last.line, last.cells) if last else (0, [])
+    if len(names) < 2 or 2 * len(names) <= needed or any(kind_of(name.strip()) not in (TEXT, GAP) for name in names):
         return Header(numbered(width), [], block)
-    line, names, _ = last[0]
     if len(names) == needed - 1:
         labels = [cells[0].strip() for _, cells in data[:20]]
         if labels != [str(number) for number in range(1, len(labels) + 1)]:
-            raise Ambiguous(
-                line, f"{len(names)} names over {needed} columns may be shifted; give all of them with --names"
-            )
+            advice = "give all of them with --names"
+            raise AmbiguousHeader(line, f"{len(names)} names over {needed} columns may be shifted; {advice}")
         return Header(_fitted(["row", *names], width), [line], block)
     spanned = [f"{names[-1].strip()}_{number}" for number in range(1, needed - len(names) + 2)]
     return Header(_fitted([*names[:-1], *spanned], width), [line], block)

@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from .cells import CellError, listed
-from .columns import Columns, decimal_marks, read_columns
+from .columns import Columns, Decimals, decimal_marks, read_columns
 from .gaps import mark_gaps
 from .guessing import guess_columns, guess_time
 from .losses import verdict_columns
 from .options import ReadOptions
 from .series import are_different_quantities, joint_codes, naming_candidates, naming_columns, varies_within
 from .tables import FrameTable, GridTable, Table, open_table
-from .times import Part, Time, read_time
+from .times import Time, TimeColumn, read_time
 from .tracks import find_tracks
+
+Names = Sequence[str]
 
 
 @dataclass
@@ -51,21 +53,16 @@ class Recording:
             notes.append(f"notes or totals from {self.table.unit} {self.table.notes_below[0]} are left out")
         time = f"{self.time}, usually {self.usual_step():.6g}{' s' * self.in_seconds} apart"
         time = time if self.time else "no column, so rows are taken as evenly spaced"
-        parts = {
-            "header": notes,
-            "time": [time + f", in {len(self.tracks)} tracks" * (len(self.tracks) > 1)],
-            "columns": [", ".join(self.columns)],
-            "series": [],
-            "gaps": [],
-        }
+        time += f", in {len(self.tracks)} tracks" * (len(self.tracks) > 1)
+        parts = {"header": notes, "time": [time], "columns": [", ".join(self.columns)], "series": [], "gaps": []}
         texts = {name: "; ".join(own + self.remarks.get(name, [])) for name, own in parts.items()}
         return {name: text for name, text in texts.items() if text}
 
 
 def read_recording(
     path: str | Path,
-    columns: Sequence[str] | None,
-    time: str | Sequence[str] | None,
+    columns: Names | None,
+    time: str | Names | None,
     group: str | None,
     options: ReadOptions,
     guess_time: bool = False,
@@ -80,23 +77,13 @@ def read_recording(
 
 
 def read_frame(
-    frame: pd.DataFrame,
-    columns: Sequence[str] | None,
-    time: Sequence[str],
-    group: str | None,
-    options: ReadOptions,
-    guess_time: bool,
+    frame: pd.DataFrame, columns: Names | None, time: Names, group: str | None, options: ReadOptions, guess_time: bool
 ) -> Recording:
     return _read(FrameTable(frame, "data", needs_every_row=True), columns, time, group, options, guess_time)
 
 
 def _read(
-    table: Table,
-    columns: Sequence[str] | None,
-    time: Sequence[str],
-    group: str | None,
-    options: ReadOptions,
-    may_guess: bool,
+    table: Table, columns: Names | None, time: Names, group: str | None, options: ReadOptions, may_guess: bool
 ) -> Recording:
     chosen, timing = [table.find(name) for name in columns or ()], [table.find(name) for name in time]
     grouping = None if group is None else table.find(group)
@@ -132,19 +119,11 @@ def _read(
     if any(read.untimed):
         ends = [f"the {end} {count}" for end, count in zip(("first", "last"), read.untimed) if count]
         tracks.remarks.append(f"{' and '.join(ends)} rows have none, and get no estimates")
+    time_name = " + ".join(header[index] for index in timing) or None
     recording = Recording(
-        table,
-        names,
-        read.values,
-        " + ".join(header[index] for index in timing) or None,
-        tracks.times,
-        tracks.rows,
-        read.lines,
-        decimal,
-        clock.is_in_seconds,
-        untimed=read.untimed,
-        remarks={"time": tracks.remarks, "gaps": gaps},
+        table, names, read.values, time_name, tracks.times, tracks.rows, read.lines, decimal, clock.is_in_seconds
     )
+    recording.untimed, recording.remarks = read.untimed, {"time": tracks.remarks, "gaps": gaps}
     if read.coordinates:
         recording.remarks["columns"] = [f"{' and '.join(read.coordinates)} in degrees, negative to the south and west"]
     if naming:
@@ -156,13 +135,11 @@ def _read(
     return recording
 
 
-def _clock(
-    table: Table, read: Columns, timing: list[int], decimals: dict[int, str | None], date_order: str | None
-) -> Time:
+def _clock(table: Table, read: Columns, timing: list[int], decimals: Decimals, date_order: str | None) -> Time:
     if not timing:
         return Time(np.zeros(len(read.lines)), False)
     # The cells are taken over, so that their memory is freed.
-    parts = [Part(table.header[index].strip(), read.times.pop(0), decimals[index]) for index in timing]
+    parts = [TimeColumn(table.header[index].strip(), read.times.pop(0), decimals[index]) for index in timing]
     try:
         return read_time(parts, date_order)
     except CellError as error:

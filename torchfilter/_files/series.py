@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .cells import GAP, NUMBER, TEXT, has_unit, words_of
-from .columns import Labels
+from .columns import CodedTexts
 from .tables import Table
 from .zones import offsets_of
 
@@ -47,7 +48,11 @@ def joint_codes(key: np.ndarray, others: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def naming_columns(
-    header: list[str], labels: Mapping[int, Labels], groups: np.ndarray, times: np.ndarray | None, values: np.ndarray
+    header: list[str],
+    labels: Mapping[int, CodedTexts],
+    groups: np.ndarray,
+    times: np.ndarray | None,
+    values: np.ndarray,
 ) -> list[int]:
     """Those that the times need, and those whose name, or whose readings, show that they part different things."""
     names = {index: words_of(header[index]) for index in labels}
@@ -64,12 +69,12 @@ def naming_columns(
         return _SHORTEST * (int(key.max()) + 1) <= len(key)
 
     chosen: list[int] = []
-    if varying and times is not None and (overlap := _disorder(times, groups)[0]) > 0.1 * len(times):
-        chosen, least = list(varying), _disorder(times, key_of(varying))[0]
+    if varying and times is not None and (overlap := _disorder(times, groups).overlapping) > 0.1 * len(times):
+        chosen, least = list(varying), _disorder(times, key_of(varying)).overlapping
         for index in reversed(varying):
-            if _disorder(times, key_of(k for k in chosen if k != index))[0] <= least + 0.01 * overlap:
+            if _disorder(times, key_of(k for k in chosen if k != index)).overlapping <= least + 0.01 * overlap:
                 chosen.remove(index)
-        if not is_few(key := key_of(chosen)) or _disorder(times, key)[1] > 0.05 * overlap:
+        if not is_few(key := key_of(chosen)) or _disorder(times, key).returning > 0.05 * overlap:
             chosen = []
 
     is_long = any(_QUANTITY_NAME.fullmatch(name) for name in names.values())
@@ -110,22 +115,27 @@ def are_different_quantities(names: Iterable[str], key: np.ndarray, values: np.n
     if any(_QUANTITY_NAME.fullmatch(words_of(name)) for name in names):
         return True
     low, high = (pd.DataFrame(values).groupby(key).quantile(share) for share in (0.1, 0.9))
-    return values.shape[1] == 1 and bool(
-        ((low.max() > high.min()) | ((high - low).max() > 10 * (high - low).min())).any()
-    )
+    are_apart = (low.max() > high.min()) | ((high - low).max() > 10 * (high - low).min())
+    return values.shape[1] == 1 and bool(are_apart.any())
 
 
 def _are_zones(texts: list[str]) -> bool:
     return all(re.fullmatch("[A-Z]{2,3}[TZ]", text) for text in texts) and offsets_of(texts) is not None
 
 
-def _disorder(times: np.ndarray, key: np.ndarray) -> tuple[int, int]:
-    """How many rows come no later than an earlier row of their key, and how many no later than the last."""
+class _Disorder(NamedTuple):
+    """How many rows come no later than some earlier row of their key, and how many no later than the last."""
+
+    overlapping: int
+    returning: int
+
+
+def _disorder(times: np.ndarray, key: np.ndarray) -> _Disorder:
     steps = pd.Series(times).groupby(key).diff()
     if (steps < 0).sum() > (steps > 0).sum():
         times, steps = -times, -steps
     latest = pd.Series(times).groupby(key).cummax().groupby(key).shift()
-    return int((latest >= times).sum()), int((steps <= 0).sum())
+    return _Disorder(int((latest >= times).sum()), int((steps <= 0).sum()))
 
 
 def _roughness(values: np.ndarray, key: np.ndarray, order: np.ndarray) -> np.ndarray:

@@ -8,16 +8,19 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import chain, islice, pairwise
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from .cells import DATE, GAP, NUMBER, TEXT, TIME_OF_DAY, has_unit, is_gap, kind_of, plain_name, unit_of
 from .containers import Columnar, Sheet, Text, as_text, contents
 from .dates import is_dotted_clock
-from .layout import FILLER, SPACES, Row, Shape, choose_delimiter, is_comment, mending
-from .names import Ambiguous, Header, find_header, numbered, uncommented
+from .layout import FILLER, SPACES, Row, RowShape, choose_delimiter, is_comment, mending
+from .names import AmbiguousHeader, Header, find_header, numbered, uncommented
 from .options import ReadOptions
+
+if TYPE_CHECKING:
+    import pyarrow
 
 _SAMPLE_ROWS = 2000
 # The rows of data by which the layout is judged, and the most rows of notes that may follow the data.
@@ -52,11 +55,11 @@ class Table:
         """Each row of data, as wide as the header."""
         raise NotImplementedError
 
-    def typed_rows(self) -> Iterator[Sequence[Any]] | None:
+    def typed_rows(self) -> Iterator[Sequence[object]] | None:
         """The same rows with the types that the container gave their cells, if it has types."""
         return None
 
-    def typed_column(self, index: int) -> "pd.Series[Any] | None":
+    def typed_column(self, index: int) -> pd.Series | None:
         """A column that is known to hold numbers or times, and needs no parsing."""
         return None
 
@@ -101,7 +104,7 @@ class Table:
 class FrameTable(Table):
     suffix, unit = ".parquet", "row"
     # The Arrow table that the frame was made from, if any.
-    stored: Any = None
+    stored: "pyarrow.Table | None" = None
 
     def __init__(
         self, frame: pd.DataFrame, source: str, names: Sequence[str] | None = None, *, needs_every_row: bool = False
@@ -114,21 +117,19 @@ class FrameTable(Table):
         for index, dtype in enumerate(frame.dtypes):
             self.kinds[index] = {"M": DATE, "m": NUMBER, "b": TEXT}.get(dtype.kind, self.kinds[index])
 
-    def typed_rows(self) -> Iterator[Sequence[Any]]:
+    def typed_rows(self) -> Iterator[Sequence[object]]:
         return self.frame.itertuples(index=False, name=None)
 
     def rows(self) -> Iterator[Row]:
         return ((line, [*map(as_text, row)]) for line, row in enumerate(self.typed_rows(), 1))
 
-    def typed_column(self, index: int) -> "pd.Series[Any] | None":
+    def typed_column(self, index: int) -> pd.Series | None:
         column = self.frame.iloc[:, index]
         return column if column.dtype.kind in "fiuMm" else None
 
     def chunks(self, indices: Sequence[int]) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
-        yield (
-            range(1, len(self.frame) + 1),
-            [[as_text(x).strip() for x in self.frame.iloc[:, index]] for index in indices],
-        )
+        columns = [[as_text(cell).strip() for cell in self.frame.iloc[:, index]] for index in indices]
+        yield range(1, len(self.frame) + 1), columns
 
 
 class GridTable(Table):
@@ -141,9 +142,8 @@ class GridTable(Table):
         else:
             self.encoding = content.encoding
             declared = re.match(r'"?sep=(.)"?\s*[\r\n]', content.text)
-            given = {"tab": "\t", "\\t": "\t", "space": SPACES}.get(options.delimiter or "", options.delimiter) or (
-                declared and declared[1]
-            )
+            given = {"tab": "\t", "\\t": "\t", "space": SPACES}.get(options.delimiter or "", options.delimiter)
+            given = given or (declared and declared[1])
             if given and len(given) != 1:
                 raise ValueError(f"--delimiter must be one character, tab or space; got {given!r}")
             self.delimiter = given or choose_delimiter(cache(self._first_rows))
@@ -151,55 +151,49 @@ class GridTable(Table):
         rows = self._first_rows(self.delimiter)
         self.shape, self.first_line, header = self._find_table(rows, options, {plain_name(name) for name in expected})
         self.header, self._header_rows = list(options.names or header.names), {tuple(cells) for cells in header.rows}
-        if options.names and not len(self.shape.kinds) - 1 <= len(self.header) <= max(
-            len(self.shape.kinds), len(header.names)
-        ):
-            raise ValueError(f"--names must give {len(self.shape.kinds)} names, got {len(self.header)}")
-        self._first_cells_are_filled = all(
-            cells[0].strip() for line, cells in rows[:-_MOST_NOTES] or rows[:-3] if line >= self.first_line
-        )
+        width = len(self.shape.kinds)
+        if options.names and not width - 1 <= len(self.header) <= max(width, len(header.names)):
+            raise ValueError(f"--names must give {width} names, got {len(self.header)}")
+        above_notes = rows[:-_MOST_NOTES] or rows[:-3]
+        self._first_cells_are_filled = all(cells[0].strip() for line, cells in above_notes if line >= self.first_line)
         self.notes_below: list[int] = []
         super().__init__()
         where = f"names in {self.unit} {' and '.join(map(str, header.lines))}" if header.lines else "no names"
         sheet = f"sheet {content.title!r}, " if isinstance(content, Sheet) else ""
         self.notes.append(f"{sheet}{where}, data from {self.unit} {self.first_line}")
 
-    def _find_table(self, rows: list[Row], options: ReadOptions, expected: set[str]) -> tuple[Shape, int, Header]:
+    def _find_table(self, rows: list[Row], options: ReadOptions, expected: set[str]) -> tuple[RowShape, int, Header]:
         by_spaces, named = self.delimiter == SPACES, options.header_line
-        below = [row for row in rows if row[0] > (named or 0)]
-        shape = Shape.of(below)
+        below = [(line, cells) for line, cells in rows if line > (named or 0)]
+        shape = RowShape.of(below)
         first = shape.first_row(below) if shape else None
         if shape is None or first is None:
-            raise ValueError(
-                f"{self.source} has no rows of numbers, below column names or not; or name the --delimiter"
-            )
+            problem = "has no rows of numbers, below column names or not"
+            raise ValueError(f"{self.source} {problem}; or name the --delimiter")
+        first_line, first_cells = below[first]
         if named:
             cells = next((uncommented(cells, by_spaces) for line, cells in rows if line == named), None)
             if cells is None:
                 raise self.error(named, "the --header-line is empty")
-            return shape, below[first][0], Header(cells + [""] * (len(shape.kinds) - len(cells)), [named], [cells])
+            return shape, first_line, Header(cells + [""] * (len(shape.kinds) - len(cells)), [named], [cells])
         # Names that are numbers, such as wavelengths, can only be known by the user's own.
-        for index, (_, cells) in enumerate(below[first : first + 1], first):
-            if (
-                expected
-                and not all(map(str.isdecimal, expected))
-                and expected <= set(map(plain_name, cells))
-                and below[index + 1 :]
-            ):
-                first = index + 1
+        are_names = not all(map(str.isdecimal, expected)) and expected <= set(map(plain_name, first_cells))
+        if are_names and first + 1 < len(below):
+            first += 1
+            first_line, _ = below[first]
         try:
             above = [] if named == 0 else below[:first]
-            return shape, below[first][0], find_header(above, shape, below[first:], by_spaces, expected)
-        except Ambiguous as doubt:
+            return shape, first_line, find_header(above, shape, below[first:], by_spaces, expected)
+        except AmbiguousHeader as doubt:
             if options.names:
-                return shape, below[first][0], Header(numbered(len(shape.kinds)), [], [])
+                return shape, first_line, Header(numbered(len(shape.kinds)), [], [])
             raise self.error(doubt.line, doubt.problem) from None
 
     def _first_rows(self, delimiter: str) -> list[Row]:
         rows, valued = [], 0
-        for row in islice(self._parse(delimiter, strict=False), 10 * _SAMPLE_ROWS):
-            rows.append(row)
-            valued += not is_comment(row[1]) and any(cell.strip()[-1:].isdigit() for cell in row[1])
+        for line, cells in islice(self._parse(delimiter, strict=False), 10 * _SAMPLE_ROWS):
+            rows.append((line, cells))
+            valued += not is_comment(cells) and any(cell.strip()[-1:].isdigit() for cell in cells)
             if valued == _LAYOUT_ROWS:
                 break
         return rows
@@ -215,9 +209,9 @@ class GridTable(Table):
         if isinstance(self.content, Sheet):
             rows = islice(enumerate(self.content.rows, 1), first_line - 1, None)
             width = max(map(len, self.content.rows), default=0)
-            yield from (
-                (line, cells + [""] * (width - len(cells))) for line, row in rows if any(cells := [*map(as_text, row)])
-            )
+            for line, row in rows:
+                if any(cells := [*map(as_text, row)]):
+                    yield line, cells + [""] * (width - len(cells))
             return
         lines: Iterator[str] = islice(self._lines(self.content.text), first_line - 1, None)
         if delimiter == SPACES:
@@ -232,9 +226,8 @@ class GridTable(Table):
                 line = first_line + reader.line_num
         except csv.Error as error:
             if "field limit" in str(error) and (strict or '"' not in self.content.text):
-                raise self.error(
-                    line, f"a cell has over {_LONGEST_CELL:,} characters, or a quote is never closed"
-                ) from None
+                problem = f"a cell has over {_LONGEST_CELL:,} characters, or a quote is never closed"
+                raise self.error(line, problem) from None
             if strict:
                 raise self.error(line, f"a quote is out of place or never closed ({error})") from None
 
@@ -247,10 +240,8 @@ class GridTable(Table):
                 yield line, cells
             elif not is_comment(cells) or (len(cells) == width and self.shape.kinds[0] == TEXT):
                 if any(cell.strip() for cell in cells[width:]) or (len(cells) < width and self.delimiter == SPACES):
-                    raise self.error(
-                        line,
-                        f"{len(cells)} cells under {width} column names; see the --delimiter, quotes and --header-line",
-                    )
+                    advice = "see the --delimiter, quotes and --header-line"
+                    raise self.error(line, f"{len(cells)} cells under {width} column names; {advice}")
                 yield line, (cells + [""] * width)[:width]
 
     def _without_notes(self, rows: Iterator[Row]) -> Iterator[list[Row]]:
@@ -259,11 +250,14 @@ class GridTable(Table):
             yield waiting[: len(following)]
             waiting = waiting[len(following) :] + following
         self.notes_below = []
-        while len(waiting) > 1 and self.shape.ends_the_data(waiting[-1][1], self._first_cells_are_filled):
-            self.notes_below.insert(0, waiting.pop()[0])
+        for line, cells in reversed(waiting[1:]):
+            if not self.shape.ends_the_data(cells, self._first_cells_are_filled):
+                break
+            self.notes_below.insert(0, line)
+            waiting.pop()
         yield waiting
 
-    def typed_rows(self) -> Iterator[Sequence[Any]] | None:
+    def typed_rows(self) -> Iterator[Sequence[object]] | None:
         if not isinstance(self.content, Sheet):
             return None
         rows, width = self.content.rows, len(self.header)

@@ -2,22 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .cells import DATE, TIME_OF_DAY, CellError, is_number, kind_of, parse_numbers, plain_name
-from .dates import (
-    DAY,
-    Dates,
-    clock_seconds,
-    date_seconds,
-    is_dotted_clock,
-    likeliest,
-    since_earliest,
-    with_leap_seconds,
-)
+from .cells import DATE, TIME_OF_DAY, CellError, Cells, is_number, kind_of, parse_numbers, plain_name
+from .dates import DAY, Dates, clock_seconds, date_seconds, is_dotted_clock, likeliest, with_leap_seconds
 
 # Whole numbers this large are times since 1970, in these fractions of a second.
 _EPOCH_UNITS = ((1e17, 1e9), (1e14, 1e6), (1e11, 1e3))
@@ -40,8 +31,8 @@ _RANGES = {
     "hour": (0, 24),
     "minute": (0, 60),
     "second": (0, 61),
+    "clock": (0, 240_000),
 }
-_RANGES["clock"] = 0, 240_000
 _SECONDS = {"day of year": DAY, "day": DAY, "minute": 60, "second": 1}
 # The roles that may follow each, in the order in which they are tried.
 _FOLLOWERS: dict[str | None, tuple[str, ...]] = {
@@ -64,11 +55,9 @@ class Time(NamedTuple):
     start: float | None = None
 
 
-class Part(NamedTuple):
-    """A column of cells as text, or one that is typed already."""
-
+class TimeColumn(NamedTuple):
     name: str
-    cells: Any
+    cells: Cells
     decimal: str | None
 
 
@@ -76,9 +65,8 @@ def named_role(name: str, previous: str | None = None) -> str | None:
     word = re.sub(r"[\[(].*|[^a-z]", "", plain_name(name))
     if word in ("m", "mm"):
         return "minute" if previous == "hour" else "month"
-    return next(
-        (role for role, pattern in _ROLE_NAMES.items() if re.fullmatch(f"({pattern})s?(utc|lst|local)?", word)), None
-    )
+    roles = (role for role, pattern in _ROLE_NAMES.items() if re.fullmatch(f"({pattern})s?(utc|lst|local)?", word))
+    return next(roles, None)
 
 
 def regularity(times: np.ndarray) -> float:
@@ -88,14 +76,15 @@ def regularity(times: np.ndarray) -> float:
     return float(np.mean(np.abs(steps / np.median(steps) - 1) < 0.11)) if len(steps) else 0.0
 
 
-def read_time(parts: Sequence[Part], date_order: str | None) -> Time:
+def read_time(parts: Sequence[TimeColumn], date_order: str | None) -> Time:
     """The parts have no gaps."""
     if len(parts) > 1 or _kind(parts[0]) == DATE:
         dates = _joined(parts, date_order) if len(parts) > 1 else _dates(parts[0], date_order)
         return Time(dates.seconds, True, dates.start)
     (part,) = parts
     if _kind(part) == TIME_OF_DAY:
-        return _within_a_day(clock_seconds(part.cells)[0], part.name)
+        seconds, _ = clock_seconds(part.cells)
+        return _within_a_day(seconds, part.name)
     numbers = _numbers(part)
     if (stamps := _compact_stamps(numbers, part.name)) is not None:
         if 0 <= stamps.min() <= stamps.max() <= DAY:
@@ -125,7 +114,7 @@ def _within_a_day(seconds: np.ndarray, name: str) -> Time:
     return Time(seconds - seconds.min(), True)
 
 
-def _kind(part: Part) -> str:
+def _kind(part: TimeColumn) -> str:
     if isinstance(part.cells, pd.Series):
         return DATE if part.cells.dtype.kind in "Mm" else ""
     if is_number(part.cells[0]):
@@ -133,25 +122,24 @@ def _kind(part: Part) -> str:
     return TIME_OF_DAY if kind_of(part.cells[0]) == TIME_OF_DAY or is_dotted_clock(part.cells[:2000]) else DATE
 
 
-def _numbers(part: Part) -> np.ndarray:
+def _numbers(part: TimeColumn) -> np.ndarray:
     return part.cells.to_numpy(float) if isinstance(part.cells, pd.Series) else parse_numbers(part.cells, part.decimal)
 
 
-def _dates(part: Part, date_order: str | None, clock: np.ndarray | float = 0.0) -> Dates:
+def _dates(part: TimeColumn, date_order: str | None, clock: np.ndarray | float = 0.0) -> Dates:
     if not isinstance(part.cells, pd.Series):
         return date_seconds(part.cells, date_order, clock)
     first = part.cells.min()
     start = first.timestamp() if isinstance(first, pd.Timestamp) and first.tz is None else None
-    return since_earliest(((part.cells - first) / pd.Timedelta(seconds=1)).to_numpy(float) + clock, start)
+    return Dates(((part.cells - first) / pd.Timedelta(seconds=1)).to_numpy(float) + clock, start).rebased()
 
 
-def _calendar(year: np.ndarray, month: Any = 1, day: Any = 1) -> np.ndarray:
+def _calendar(year: np.ndarray, month: np.ndarray | int = 1, day: np.ndarray | int = 1) -> np.ndarray:
     """Seconds since 1970; NaN for a day that its month lacks."""
     months = ((year - 1970) * 12 + month - 1).astype(int).astype("datetime64[M]")
     starts, ends = (each.astype("datetime64[D]").astype(int) for each in (months, months + 1))
-    return np.where(
-        (month >= 1) & (month <= 12) & (day >= 1) & (starts + day - 1 < ends), (starts + day - 1) * DAY, np.nan
-    )
+    exists = (month >= 1) & (month <= 12) & (day >= 1) & (starts + day - 1 < ends)
+    return np.where(exists, (starts + day - 1) * DAY, np.nan)
 
 
 def _clock(numbers: np.ndarray, digits: int) -> np.ndarray:
@@ -214,7 +202,7 @@ def _compact_stamps(numbers: np.ndarray, name: str) -> np.ndarray | None:
     return None
 
 
-def roles_of(parts: Sequence[Part]) -> list[str]:
+def roles_of(parts: Sequence[TimeColumn]) -> list[str]:
     """By each column's name, or else by its place after the last and the range of its values."""
     roles: list[str] = []
     for place, part in enumerate(parts):
@@ -231,25 +219,21 @@ def roles_of(parts: Sequence[Part]) -> list[str]:
             options.reverse()
         if named == "day" and not any(named_role(each.name) == "month" for each in parts):
             options.insert(0, "day of year")
-        if (
-            not named
-            and previous == "year"
-            and place + 1 < len(parts)
-            and (_kind(parts[place + 1]) or _numbers(parts[place + 1]).min() < 1)
-        ):
+        following = parts[place + 1] if not named and previous == "year" and place + 1 < len(parts) else None
+        # No day of a month comes next, so this is the day of the year.
+        if following and (_kind(following) or _numbers(following).min() < 1):
             options.reverse()
         if "date" in roles and named in ("year", "month", "day", "day of year"):
             options = []
         fitting = [role for role in options if _RANGES[role][0] <= numbers.min() and numbers.max() <= _RANGES[role][1]]
         if not fitting or (fitting[0] == "year" and not named and numbers.min() < 1700) or fitting[0] in roles:
-            raise CellError(
-                0, f"{part.name!r} is no part of a date or a time; give --time its columns from the year down"
-            )
+            advice = "give --time its columns from the year down"
+            raise CellError(0, f"{part.name!r} is no part of a date or a time; {advice}")
         roles.append(fitting[0])
     return roles
 
 
-def _clock_digits(part: Part, numbers: np.ndarray) -> int:
+def _clock_digits(part: TimeColumn, numbers: np.ndarray) -> int:
     is_padded = not isinstance(part.cells, pd.Series) and bool(re.match(r"\d{6}", part.cells[0]))
     return 6 if is_padded or numbers.max() > 2400 or "ss" in part.name.lower() else 4
 
@@ -261,7 +245,7 @@ def _hours(numbers: np.ndarray) -> np.ndarray:
     return as_clock if is_clock else 3600 * numbers
 
 
-def _joined(parts: Sequence[Part], date_order: str | None) -> Dates:
+def _joined(parts: Sequence[TimeColumn], date_order: str | None) -> Dates:
     given = dict(zip(roles_of(parts), parts))
     if len(given) < len(parts):
         raise CellError(0, "two of the --time columns hold the same part of the time")
@@ -285,14 +269,12 @@ def _joined(parts: Sequence[Part], date_order: str | None) -> Dates:
     if (failures := np.flatnonzero(np.isnan(total))).size:
         raise CellError(failures[0], "these columns make no date or time")
     if "date" in numbers:
-        readings = _date_readings(numbers["date"], given["date"].name, date_order)
-        if not readings or (dates := likeliest([since_earliest(days + total, 0.0) for days in readings])) is None:
-            raise CellError(
-                0, f"the order of day, month and year in {given['date'].name!r} is in doubt; see --date-order"
-            )
+        readings = _date_readings(numbers["date"], name := given["date"].name, date_order)
+        if not readings or (dates := likeliest([Dates(days + total, 0.0).rebased() for days in readings])) is None:
+            raise CellError(0, f"the order of day, month and year in {name!r} is in doubt; see --date-order")
     elif "date" in given:
         dates = _dates(given["date"], date_order, total)
     else:
         # The days of a year are counted from 1.
-        dates = since_earliest(total, -DAY * ("day of year" in numbers) if "year" in numbers else None)
+        dates = Dates(total, -DAY * ("day of year" in numbers) if "year" in numbers else None).rebased()
     return Dates(with_leap_seconds(dates.seconds, is_leap), dates.start)

@@ -62,12 +62,9 @@ def _without_summer_time(times: np.ndarray, start: float, values: np.ndarray) ->
             continue
         # A logger may have its own idea of the date. But rows that were merely copied twice have the same readings.
         count = row - np.searchsorted(times[:row], times[row])
-        runs_on = (
-            abs(steps[row - 1] + _HOUR - usual) < 0.1 * usual
-            and after % _HOUR < usual < _HOUR / 2
-            and count < row
-            and not np.array_equal(values[row - count : row], values[row : row + count], equal_nan=True)
-        )
+        keeps_step = abs(steps[row - 1] + _HOUR - usual) < 0.1 * usual and after % _HOUR < usual < _HOUR / 2
+        first, again = values[row - count : row], values[row : row + count]
+        runs_on = keeps_step and count < row and not np.array_equal(first, again, equal_nan=True)
         if runs_on or (clocks_change(before, -_HOUR) and clocks_change(after, -_HOUR)):
             changes[int(row)] = _HOUR
     # An hour's gap on the day that some zone changes may be chance, unless it is exact or the clocks also go back.
@@ -94,9 +91,6 @@ def _runs_of_the_clock(times: np.ndarray, lines: np.ndarray, restarts: set[int])
         for start, back, end in zip([0, *backs[:-1]], backs, [*backs[1:], len(times)]):
             first, last = times[start], times[back - 1]
             overlaps = times[back] < first + (last - first) / 2 and times[end - 1] > first
-            is_new[back] |= (
-                overlaps
-                and min(back - start, end - back) >= _SHORTEST_RUN
-                and (times[back:end] <= last).sum() >= _SHORTEST_RUN
-            )
+            shortest = min(back - start, end - back, np.count_nonzero(times[back:end] <= last))
+            is_new[back] |= overlaps and shortest >= _SHORTEST_RUN
     return np.cumsum(is_new)

@@ -3,7 +3,11 @@
 import datetime
 from itertools import pairwise, zip_longest
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.worksheet.worksheet import Worksheet
 
 # Stamps that come closer than this suffer from being rounded to milliseconds, as openpyxl rounds them.
 _FAST = datetime.timedelta(milliseconds=100)
@@ -15,18 +19,17 @@ class Elapsed(datetime.timedelta):
 
     def __str__(self) -> str:
         minutes, seconds = divmod(self.days * 86_400 + self.seconds, 60)
-        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}" + f".{self.microseconds:06}" * bool(
-            self.microseconds
-        )
+        fraction = f".{self.microseconds:06}" if self.microseconds else ""
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}{fraction}"
 
 
-def _since_zero(cell: Any) -> datetime.timedelta:
+def _since_zero(cell: datetime.datetime | datetime.time | datetime.timedelta) -> datetime.timedelta:
     if isinstance(cell, datetime.time):
         cell = datetime.datetime.combine(datetime.date.min, cell)
     return cell if isinstance(cell, datetime.timedelta) else cell - datetime.datetime.min
 
 
-def with_exact_times(book: Any, sheet: Any, rows: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
+def with_exact_times(book: "Workbook", sheet: "Worksheet", rows: list[tuple[object, ...]]) -> list[tuple[object, ...]]:
     """Reads again, from the stored numbers, the fast stamps and the clocks that turn into dates at 24 hours."""
     fast, elapsed = set(), set()
     for index, column in enumerate(zip_longest(*rows)):
@@ -38,7 +41,7 @@ def with_exact_times(book: Any, sheet: Any, rows: list[tuple[Any, ...]]) -> list
     if not fast and not elapsed:
         return rows
 
-    def exact(index: int, cell: Any, days: Any) -> Any:
+    def exact(index: int, cell: object, days: object) -> object:
         if not (isinstance(cell, _TIMES) and isinstance(days, int | float) and (index in fast or index in elapsed)):
             return cell
         # The number of a modern date is good to about 10 µs.
@@ -56,7 +59,7 @@ def with_exact_times(book: Any, sheet: Any, rows: list[tuple[Any, ...]]) -> list
     return [tuple(map(exact, range(len(row)), row, numbers)) for row, numbers in zip(rows, stored)]
 
 
-def would_be_rounded(cell: Any) -> bool:
+def would_be_rounded(cell: object) -> bool:
     """Whether a spreadsheet would show, and openpyxl read, another value: they keep 15 digits, and milliseconds."""
     if isinstance(cell, _TIMES):
         parts = ("microsecond", "microseconds", "nanosecond", "nanoseconds")

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ _FORMULA_STARTS = frozenset("=+-@")
 _MAY_BE_A_FORMULA = re.compile(r"\0\s*(?:[=@]|[-+](?![\d.,]*(?:[eE][-+]?\d+)?(?:\0|$))|[-+][\d.,]*[.,][\d.,]*[.,])")
 _LOSES_DIGITS = re.compile(r"0\d+$|[-+]?\d{16,}$")
 _CHUNK_ROWS = 250
-_MOST_SHEET_ROWS, _LONGEST_CELL = 2**20, 32_767
+_MOST_SHEET_ROWS, _LONGEST_SHEET_CELL = 2**20, 32_767
 
 
 @contextmanager
@@ -78,7 +78,7 @@ def _write_text(path: Path, recording: Recording, added: dict[str, np.ndarray]) 
     delimiter = table.delimiter if table.delimiter != SPACES else "," if recording.decimal == "." else ";"
     rows, row_format = (cells for _, cells in table.rows()), " %.15g" * len(added) + "\n"
     with ExitStack() as stack:
-        target: Any = stack.enter_context(path.open("wb"))
+        target: BinaryIO | gzip.GzipFile = stack.enter_context(path.open("wb"))
         if path.suffix.lower() == ".gz":
             # It stores no name, since the file's is a temporary one.
             target = stack.enter_context(gzip.GzipFile("", "wb", 4, target))
@@ -100,14 +100,14 @@ def _write_text(path: Path, recording: Recording, added: dict[str, np.ndarray]) 
                 file.write("".join([f"{delimiter.join(a)}{b}\r\n" for a, b in zip(old, ends, strict=True)]))
 
 
-def _typed_rows(recording: Recording) -> Iterator[Sequence[Any]]:
+def _typed_rows(recording: Recording) -> Iterator[Sequence[object]]:
     """As their container held them. From text, a cell is a number if its column is of numbers and nothing is lost."""
     table = recording.table
     if (typed := table.typed_rows()) is not None:
         yield from typed
         return
 
-    def value(cell: str, kind: str) -> Any:
+    def value(cell: str, kind: str) -> str | float | None:
         plain = cell.strip()
         if kind != NUMBER or _LOSES_DIGITS.match(plain):
             return cell if plain else None
@@ -126,14 +126,14 @@ def _write_workbook(path: Path, recording: Recording, added: dict[str, np.ndarra
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet()
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if isinstance(value, int | float | np.number):
             return value if math.isfinite(value) else None
         if isinstance(value, datetime.date | datetime.time | datetime.timedelta) and not getattr(value, "tzinfo", None):
             return None if pd.isna(value) else value
         if not (text := as_text(value)):
             return None
-        if len(text) > _LONGEST_CELL or openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(text):
+        if len(text) > _LONGEST_SHEET_CELL or openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(text):
             raise ValueError(f"a workbook cannot hold the cell {text[:40]!r}; write CSV instead")
         # Left to itself, the library would store a text that begins with "=" as a formula.
         written = openpyxl.cell.WriteOnlyCell(sheet, text)
@@ -157,8 +157,9 @@ def _write_parquet(path: Path, recording: Recording, added: dict[str, np.ndarray
     kept = {}
     if isinstance(table, FrameTable):
         frame = table.frame.set_axis(table.header, axis=1)
-        stored = table.stored.column_names if table.stored is not None else []
-        kept = {name: table.stored[own] for name, own in zip(table.header, table.frame) if stored.count(own) == 1}
+        if (stored := table.stored) is not None:
+            pairs = zip(table.header, table.frame)
+            kept = {name: stored[own] for name, own in pairs if stored.column_names.count(own) == 1}
     else:
         frame = pd.DataFrame(_typed_rows(recording), columns=table.header, dtype=object)
         for name, column in frame.items():

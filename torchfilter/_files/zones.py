@@ -16,12 +16,9 @@ def _zones() -> list[ZoneInfo]:
 @cache
 def _abbreviations() -> list[dict[str, float]]:
     """For each zone, the seconds by which its winter and summer times are ahead of UTC."""
-    seasons = [datetime.datetime(2024, month, 15) for month in (1, 7)]
-    return [
-        {"UTC": 0.0, "GMT": 0.0}
-        | {str(zone.tzname(day)): (zone.utcoffset(day) or datetime.timedelta()).total_seconds() for day in seasons}
-        for zone in _zones()
-    ]
+    seasons, zero = [datetime.datetime(2024, month, 15) for month in (1, 7)], datetime.timedelta()
+    own = [{str(x.tzname(day)): (x.utcoffset(day) or zero).total_seconds() for day in seasons} for x in _zones()]
+    return [{"UTC": 0.0, "GMT": 0.0} | offsets for offsets in own]
 
 
 def offsets_of(abbreviations: Collection[str]) -> dict[str, float] | None:

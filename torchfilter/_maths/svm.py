@@ -49,12 +49,10 @@ def _check_arguments(scores: Tensor, target: Tensor, weight: Tensor | None, igno
         raise TypeError(f"scores must be floats of shape [N, C, ...], got {scores.dtype} of {list(scores.shape)}")
     if target.is_floating_point() or target.is_complex() or target.dtype == torch.bool:
         raise TypeError(f"target must hold class indices, got {target.dtype}")
-    expected = list(scores.shape)
+    shape, expected = list(scores.shape), list(scores.shape)
     classes = expected.pop(min(1, scores.ndim - 1))
     if list(target.shape) != expected:
-        raise ValueError(
-            f"target must have shape {expected} for scores of {list(scores.shape)}, got {list(target.shape)}"
-        )
+        raise ValueError(f"target must have shape {expected} for scores of {shape}, got {list(target.shape)}")
     if weight is not None and weight.shape != (classes,):
         raise ValueError(f"weight must have shape [{classes}], got {list(weight.shape)}")
     if can_inspect(target):

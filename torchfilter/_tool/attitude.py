@@ -20,16 +20,9 @@ from .flags import read_options, say_what_was_understood
 from .paths import check_paths
 from .plotting import draw
 
-_SCALES = {
-    "rad/s": 1.0,
-    "deg/s": math.pi / 180,
-    "m/s2": 1.0,
-    "g": GRAVITY,
-    "s": 1.0,
-    "ms": 1e-3,
-    "us": 1e-6,
-    "ns": 1e-9,
-}
+# Each unit that a flag may name, in SI units.
+_SCALES = {"rad/s": 1.0, "deg/s": math.pi / 180, "m/s2": 1.0, "g": GRAVITY}
+_SCALES |= {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _SENSOR_NAMES = {
     "gyroscope": "gyr|^[gw].?[xyz]|angular.?vel",
     "accelerometer": "acc|^a.?[xyz]",
@@ -37,7 +30,7 @@ _SENSOR_NAMES = {
 }
 _ANGLES = ("roll", "pitch", "yaw")
 # An IMU that is read more slowly than this cannot follow a hand.
-_LONGEST_STEP = 0.2
+_LONGEST_IMU_STEP = 0.2
 
 
 def attitude(options: Namespace) -> None:
@@ -58,7 +51,7 @@ def attitude(options: Namespace) -> None:
     values[:, :3] *= _SCALES[options.gyroscope_unit]
     values[:, 3:6] *= _SCALES[options.accelerometer_unit]
     step = recording.usual_step() * seconds
-    if not 0 < step <= _LONGEST_STEP:
+    if not 0 < step <= _LONGEST_IMU_STEP:
         raise ValueError(f"the usual step is {step:.6g} s, which no IMU has; name the --time-unit, or the --rate")
     if problem := contradiction(values[recording.tracks[0], :3], values[recording.tracks[0], 3:6], step):
         raise ValueError(f"in the units given, {problem}; see --gyroscope-unit, --accelerometer-unit and --time-unit")
@@ -73,16 +66,13 @@ def attitude(options: Namespace) -> None:
 
 def _guess(sensor: str, header: list[str]) -> list[str]:
     names = [name for name in header if re.search(_SENSOR_NAMES[sensor], name, re.IGNORECASE)]
-    axes = [
-        re.findall(r"(?<![a-z])[xyz](?![a-z])|[xyz]$", re.sub(r"(?<=[a-z])(?=[XYZ])", " ", name).lower())[:1]
-        for name in names
-    ]
+    spaced = [re.sub(r"(?<=[a-z])(?=[XYZ])", " ", name).lower() for name in names]
+    axes = [re.findall(r"(?<![a-z])[xyz](?![a-z])|[xyz]$", name)[:1] for name in spaced]
     if sorted(axes) == [["x"], ["y"], ["z"]]:
         return [name for _, name in sorted(zip(axes, names))]
     if names or sensor != "magnetometer":
-        raise ValueError(
-            f"name the x, y and z columns with --{sensor}; the file has {', '.join(map(repr, header[:40]))}"
-        )
+        known = ", ".join(map(repr, header[:40]))
+        raise ValueError(f"name the x, y and z columns with --{sensor}; the file has {known}")
     return []
 
 

@@ -25,38 +25,29 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchfilter", description="Robust Kalman-type filters that learn their own settings.")
     commands = parser.add_subparsers(dest="command", required=True)
+
+    def file_command(name: str, summary: str, output: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        add_file_flags(command, output)
+        return command
+
     summary = "clean the columns of a table, with no ground truth and no tuning"
-    add_file_flags(
-        command := commands.add_parser("denoise", help=summary, description=summary, allow_abbrev=False), "clean"
-    )
-    add = command.add_argument
+    add = file_command("denoise", summary, "clean").add_argument
     add("--columns", nargs="+", metavar="COLUMN", help="the columns to clean (default: all that hold measurements)")
     add("--no-time", action="store_true", help="look for no time column, and take rows as evenly spaced")
     add("--group", metavar="COLUMN", help="names each row's track, for many tracks in one file")
     add("--causal", action="store_true", help="only filter, so that no estimate draws on a later reading")
     add("--keep-outliers", action="store_true", help="reject no reading, for a signal whose spikes are real")
-    add(
-        "--period",
-        nargs="+",
-        type=float,
-        help="of the cycles, in the time's unit or seconds; 0 for none (default: found)",
-    )
+    meaning = "of the cycles, in the time's unit or seconds; 0 for none (default: found)"
+    add("--period", nargs="+", type=float, help=meaning)
     add("--angles", nargs="+", default=(), metavar="COLUMN", help="the columns that wrap, in degrees or radians")
-    add(
-        "--longest-burst",
-        type=int,
-        default=60,
-        metavar="N",
-        help="a shift that lasts more readings is real (default: 60)",
-    )
+    meaning = "a shift that lasts more readings is real (default: 60)"
+    add("--longest-burst", type=int, default=60, metavar="N", help=meaning)
     add("--save-model", type=Path, metavar="FILE", help="write what was learned, as JSON")
     add("--model", type=Path, metavar="FILE", help="apply a saved model instead of learning")
 
     summary = "find a sensor's orientation from a recording of its gyroscope, accelerometer and magnetometer"
-    add_file_flags(
-        command := commands.add_parser("attitude", help=summary, description=summary, allow_abbrev=False), "attitude"
-    )
-    add = command.add_argument
+    add = file_command("attitude", summary, "attitude").add_argument
     for sensor in ("gyroscope", "accelerometer", "magnetometer"):
         add(f"--{sensor}", nargs=3, metavar=("X", "Y", "Z"), help="its columns (default: by their names)")
     add("--no-magnetometer", action="store_true", help="use none, so that the yaw starts at 0 and drifts")
@@ -101,8 +92,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 from .denoising.command import denoise as run_command
             run_command(options)
     except (ValueError, OSError, FloatingPointError) as error:
-        named = isinstance(error, OSError) and error.filename
-        message = f"{error.filename}: {error.strerror}" if named and isinstance(error, OSError) else str(error)
+        message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
         print("torchfilter: error:", " ".join(message.split()), file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -3,7 +3,10 @@
 from argparse import ArgumentParser, Namespace
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .._files import ReadOptions, Recording
 
 _OVERRIDES = {
     "header": "--header-line or --names",
@@ -17,12 +20,8 @@ _OVERRIDES = {
 def add_file_flags(parser: ArgumentParser, output: str) -> None:
     add = parser.add_argument
     add("input", type=Path, help="a table: text, .gz, .xlsx or Parquet")
-    add(
-        "--output",
-        type=Path,
-        metavar="FILE",
-        help=f"the table to write, in the kind of its ending (default: INPUT_{output})",
-    )
+    meaning = f"the table to write, in the kind of its ending (default: INPUT_{output})"
+    add("--output", type=Path, metavar="FILE", help=meaning)
     add("--plot", type=Path, metavar="FILE", help="a picture to write")
     add("--time", nargs="+", metavar="COLUMN", help="numbers, dates, or a date's parts (default: what looks like time)")
     add = parser.add_argument_group("how the file is read", "Each is detected unless it is given.").add_argument
@@ -37,12 +36,12 @@ def add_file_flags(parser: ArgumentParser, output: str) -> None:
     add("--sheet", help="which of a workbook's sheets")
 
 
-def read_options(options: Namespace) -> Any:
+def read_options(options: Namespace) -> "ReadOptions":
     from .._files import ReadOptions
 
     return ReadOptions(**{field.name: getattr(options, field.name) for field in fields(ReadOptions)})
 
 
-def say_what_was_understood(recording: Any, columns_flag: str = "--columns") -> None:
+def say_what_was_understood(recording: "Recording", columns_flag: str = "--columns") -> None:
     for subject, text in recording.understood().items():
         print(f"{subject}: {text} (choose with {columns_flag if subject == 'columns' else _OVERRIDES[subject]})")

@@ -36,11 +36,10 @@ class _Cli(LightningCLI):
         keywords["return_predictions"] = True
         batches: Any = self.trainer.predict(**keywords)
         path = self.config.predict.predictions
-        sequences = [
-            torch.cat([mean, covariance.diagonal(0, -2, -1).sqrt(), weights], -1)[:length]
-            for batch in batches
-            for mean, covariance, weights, length in zip(*map(batch.get, ("mean", "covariance", "weights", "lengths")))
-        ]
+        sequences = []
+        for batch in batches:
+            rows = torch.cat([batch["mean"], batch["covariance"].diagonal(0, -2, -1).sqrt(), batch["weights"]], -1)
+            sequences += [own[:length] for own, length in zip(rows, batch["lengths"])]
         n, m = batches[0]["mean"].shape[-1], batches[0]["weights"].shape[-1]
         names = [f"{name}_{index}" for name, size in (("mean", n), ("std", n), ("weight", m)) for index in range(size)]
         with atomic_path(path) as partial, partial.open("w", newline="") as file:

@@ -5,8 +5,9 @@ from itertools import product
 from typing import Any
 
 import torch
+from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MetricCollection
 from torchmetrics.classification import MulticlassAccuracy, MulticlassF1Score
 
@@ -79,7 +80,7 @@ class LinearClassifier(LightningModule):
     def predict_step(self, batch: Sequence[Tensor]) -> Tensor:
         return self(batch[0]).argmax(-1)
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         return adam_with_cosine_decay(self, self.learning_rate)
 
     def _evaluate(self, metrics: MetricCollection, batch: Sequence[Tensor]) -> None:
@@ -111,25 +112,26 @@ def cross_validate_classifier(
         The best classifier, fitted again to all the data, and the held-out accuracy of each `(squared, strength)`.
     """
     if features.ndim != 2 or target.shape != features.shape[:1]:
-        raise ValueError(
-            f"features must be [N, features] and target [N], got {list(features.shape)} and {list(target.shape)}"
-        )
+        shapes = f"{list(features.shape)} and {list(target.shape)}"
+        raise ValueError(f"features must be [N, features] and target [N], got {shapes}")
     if check_count("folds", folds, least=2) > len(target):
         raise ValueError(f"folds must not exceed the {len(target)} samples, got {folds}")
     order = torch.randperm(len(target), generator=torch.Generator().manual_seed(seed))
     order = order[target.cpu()[order].argsort(stable=True)]
     fold = order.argsort() % folds
 
-    def fitted(rows: Any, squared: bool, strength: float) -> LinearClassifier:
+    def fitted(rows: Tensor | slice, squared: bool, strength: float) -> LinearClassifier:
         model = LinearClassifier(features.shape[1], int(target.max()) + 1, squared, strength=strength, **settings)
         model.to(features.dtype)
-        batches: Any = [(features[rows], target[rows])] * steps
+        whole = TensorDataset(features[rows][None], target[rows][None])
         with quiet_trainer(max_epochs=1, limit_val_batches=0) as trainer:
-            trainer.fit(model, DataLoader(batches, batch_size=None))
+            trainer.fit(model, DataLoader(whole, batch_size=None, sampler=[0] * steps))
         return model.to(features.device)
 
     accuracies = {}
     for choice in product((False, True), strengths):
         hits = [fitted(fold != k, *choice)(features[fold == k]).argmax(-1) == target[fold == k] for k in range(folds)]
         accuracies[choice] = float(torch.cat(hits).double().mean())
-    return fitted(slice(None), *max(accuracies, key=lambda choice: (accuracies[choice], choice[1]))), accuracies
+    # Of equals, the strongest penalty wins, and then the plain loss.
+    _, strength, is_plain = max((score, strength, not squared) for (squared, strength), score in accuracies.items())
+    return fitted(slice(None), not is_plain, strength), accuracies

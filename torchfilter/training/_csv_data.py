@@ -8,7 +8,7 @@ import torch
 
 from .._checks import check_choice
 from .._files import ReadOptions, read_recording
-from ._data import Recording, SequenceDataModule
+from ._data import NamedSeries, SequenceDataModule
 
 Paths = str | list[str] | None
 
@@ -55,23 +55,21 @@ class CsvDataModule(SequenceDataModule):
         self.time, self.group, self.read = time, group, ReadOptions(**(read or {}))
         self.dtype = getattr(torch, check_choice("dtype", dtype, ("float32", "float64")))
 
-    def _recordings(self, name: str) -> list[Recording]:
+    def _recordings(self, name: str) -> list[NamedSeries]:
         paths = self.splits[name]
-        recordings: list[Recording] = []
+        recordings: list[NamedSeries] = []
         for path in paths if isinstance(paths, list) else [paths]:
             columns = [column for names in self.series.values() for column in names]
             file = read_recording(path, columns, self.time, self.group, self.read)
             if self.read.missing is None and (gaps_found := file.understood().get("gaps")):
-                warnings.warn(
-                    f"{path}: these were taken for gaps: {gaps_found}; see `read`", RuntimeWarning, stacklevel=2
-                )
+                message = f"{path}: these were taken for gaps: {gaps_found}; see `read`"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
             values = dict(zip(columns, file.values.T))
             arrays = {key: np.stack([values[c] for c in names], -1) for key, names in self.series.items() if names}
             if "controls" in arrays and (gaps := np.argwhere(np.isnan(arrays["controls"]))).size:
                 row, column = gaps[0]
-                raise ValueError(
-                    f"{path}, line {file.lines[row]}: the control {self.series['controls'][column]} is empty"
-                )
+                control = self.series["controls"][column]
+                raise ValueError(f"{path}, line {file.lines[row]}: the control {control} is empty")
             for rows in file.tracks:
                 recording = {key: array[rows] for key, array in arrays.items()}
                 if self.time:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,8 +13,8 @@ from torch.utils.data import DataLoader, DistributedSampler
 from .._checks import check_count
 from ._lightning import LightningDataModule
 
-Recording = Mapping[str, Tensor]
-Split = Recording | Sequence[Recording]
+NamedSeries = Mapping[str, Tensor]
+Split = NamedSeries | Sequence[NamedSeries]
 
 _EMPTY = -1
 
@@ -55,20 +56,20 @@ class SequenceDataModule(LightningDataModule):
         self.window = None if window is None else check_count("window", window)
         self.batch_size, self.num_workers, self.seed = check_count("batch_size", batch_size), num_workers, seed
 
-    def train_dataloader(self) -> DataLoader[Any]:
+    def train_dataloader(self) -> DataLoader[int]:
         return self._loader("train")
 
-    def val_dataloader(self) -> Any:
+    def val_dataloader(self) -> DataLoader[int] | list[DataLoader[int]]:
         fitting = self.trainer is not None and self.trainer.state.fn == "fit"
         return [] if fitting and self.splits["validation"] is None else self._loader("validation")
 
-    def test_dataloader(self) -> DataLoader[Any]:
+    def test_dataloader(self) -> DataLoader[int]:
         return self._loader("test")
 
-    def predict_dataloader(self) -> DataLoader[Any]:
+    def predict_dataloader(self) -> DataLoader[int]:
         return self._loader("test")
 
-    def _recordings(self, name: str) -> list[Recording]:
+    def _recordings(self, name: str) -> list[NamedSeries]:
         split = self.splits[name]
         if not isinstance(split, Mapping):
             return list(split)
@@ -84,7 +85,7 @@ class SequenceDataModule(LightningDataModule):
             for index in range(len(observations))
         ]
 
-    def _loader(self, name: str) -> DataLoader[Any]:
+    def _loader(self, name: str) -> DataLoader[int]:
         if self.splits[name] is None:
             raise ValueError(f"the data has no {name} split")
         recordings = self._recordings(name)
@@ -96,15 +97,13 @@ class SequenceDataModule(LightningDataModule):
                 for first in range(0, len(recording["observations"]), self.window)
             ]
         rank, processes = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        indices: Any = range(len(recordings))
+        indices = _Indices(len(recordings))
         sampler = _ExactSampler(indices, processes, rank, shuffle=name == "train", seed=self.seed)
-        collate = _Collate(recordings)
-        return DataLoader(
-            _Indices(), batch_size=self.batch_size, sampler=sampler, collate_fn=collate, num_workers=self.num_workers
-        )
+        collate = partial(_padded_batch, recordings)
+        return DataLoader(indices, self.batch_size, sampler=sampler, collate_fn=collate, num_workers=self.num_workers)
 
 
-def _check_recordings(name: str, recordings: list[Recording]) -> None:
+def _check_recordings(name: str, recordings: list[NamedSeries]) -> None:
     if not recordings:
         raise ValueError(f"the {name} split is empty")
     for index, recording in enumerate(recordings):
@@ -116,6 +115,12 @@ def _check_recordings(name: str, recordings: list[Recording]) -> None:
 
 
 class _Indices(torch.utils.data.Dataset[int]):
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def __len__(self) -> int:
+        return self.count
+
     def __getitem__(self, index: int) -> int:
         return index
 
@@ -123,24 +128,18 @@ class _Indices(torch.utils.data.Dataset[int]):
 class _ExactSampler(DistributedSampler[int]):
     """Evens out the processes' shares with empty sequences. Torch's repeats real ones, which then count twice."""
 
+    dataset: _Indices
+
     def __iter__(self) -> Iterator[int]:
-        count = len(self.dataset)  # type: ignore[arg-type]
         for place, index in enumerate(super().__iter__()):
-            yield index if place * self.num_replicas + self.rank < count else _EMPTY
+            yield index if place * self.num_replicas + self.rank < self.dataset.count else _EMPTY
 
 
-class _Collate:
-    def __init__(self, recordings: list[Recording]) -> None:
-        self.recordings = recordings
-
-    def __call__(self, indices: list[int]) -> dict[str, Tensor]:
-        chosen = [self.recordings[index] for index in indices]
-        batch = {
-            key: pad_sequence([recording[key] for recording in chosen], True, _padding(key, example))
-            for key, example in chosen[0].items()
-        }
-        lengths = [0 if index == _EMPTY else len(self.recordings[index]["observations"]) for index in indices]
-        return batch | {"lengths": torch.tensor(lengths)}
+def _padded_batch(recordings: list[NamedSeries], indices: list[int]) -> dict[str, Tensor]:
+    chosen = [recordings[index] for index in indices]
+    batch = {key: pad_sequence([own[key] for own in chosen], True, _padding(key, x)) for key, x in chosen[0].items()}
+    lengths = [0 if index == _EMPTY else len(recordings[index]["observations"]) for index in indices]
+    return batch | {"lengths": torch.tensor(lengths)}
 
 
 def _padding(key: str, series: Tensor) -> float:

@@ -9,9 +9,12 @@ from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning.utilities.types import OptimizerLRScheduler
 
 
-def adam_with_cosine_decay(module: LightningModule, learning_rate: float, epsilon: float = 1e-8) -> Any:
+def adam_with_cosine_decay(
+    module: LightningModule, learning_rate: float, epsilon: float = 1e-8
+) -> OptimizerLRScheduler:
     learned = [parameter for parameter in module.parameters() if parameter.requires_grad]
     if not learned:
         raise ValueError("the model has no parameter to learn")

@@ -6,16 +6,17 @@ comparing them with its own, so an inherited method must come from the copy whos
 
 import inspect
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from types import FunctionType
+from typing import TYPE_CHECKING
 
 import pytorch_lightning
 
 
 class _ByTrainer:
-    def __init__(self, standalone: Any, bundled: Any) -> None:
+    def __init__(self, standalone: FunctionType, bundled: FunctionType) -> None:
         self.standalone, self.bundled = standalone, bundled
 
-    def __get__(self, instance: Any, owner: type) -> Any:
+    def __get__(self, instance: object, owner: type) -> object:
         attributes = getattr(instance, "__dict__", {})
         trainer = attributes.get("_trainer") or attributes.get("trainer")
         is_bundled = trainer is not None and not isinstance(trainer, pytorch_lightning.Trainer)
@@ -30,9 +31,9 @@ def _for_both(name: str) -> type:
         return standalone
     methods = {}
     for method in dir(standalone):
-        pair = [inspect.getattr_static(kind, method, None) for kind in (standalone, bundled)]
-        if not method.startswith("__") and all(map(inspect.isfunction, pair)) and pair[0] is not pair[1]:
-            methods[method] = _ByTrainer(*pair)
+        ours, theirs = (inspect.getattr_static(kind, method, None) for kind in (standalone, bundled))
+        if not method.startswith("__") and inspect.isfunction(ours) and inspect.isfunction(theirs) and ours != theirs:
+            methods[method] = _ByTrainer(ours, theirs)
     return type(name, (standalone, bundled), {**methods, "__module__": __name__})
 
 

@@ -1,5 +1,6 @@
 """Derivatives of block operations, which are block operations again."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -17,8 +18,13 @@ def _onto(operand: Matrix, left: Matrix, right: Matrix, scale: float) -> Node:
     return scatter(product(left, right, None, scale).node, view.positions(), operand.node.size)
 
 
+def _parts_of_product(node: Node) -> tuple[Matrix, Matrix, float]:
+    left, right, scale = node.value
+    return Matrix(node.arguments[0], left), Matrix(node.arguments[1], right), scale
+
+
 def _product(g: Node, out: Node, a: Node, b: Node, plus: Node | None = None) -> tuple[Node, ...]:
-    left, right, scale = Matrix(a, out.value[0]), Matrix(b, out.value[1]), out.value[2]
+    left, right, scale = _parts_of_product(out)
     cotangent = Matrix.dense(g, left.view.rows, right.view.columns)
     return _onto(left, cotangent, right.T, scale), _onto(right, left.T, cotangent, scale), g
 
@@ -43,7 +49,7 @@ def _pseudo_inverse(lower: Matrix) -> Matrix:
 
 def _factor_parts(g: Node, out: Node) -> tuple[Matrix, Matrix, Matrix]:
     """The factor's cotangent `G`, its pseudo-inverse `X`, and `Lᵀ G`."""
-    size = out.value[0]
+    size = math.isqrt(out.size)
     lower, cotangent = Matrix.dense(out, size, size).T, Matrix.dense(g, size, size).T
     return cotangent, _pseudo_inverse(lower), lower.T @ cotangent
 
@@ -51,7 +57,7 @@ def _factor_parts(g: Node, out: Node) -> tuple[Matrix, Matrix, Matrix]:
 def _cholesky(g: Node, out: Node, a: Node) -> tuple[Node]:
     # From dL = dA Xᵀ − L Ψ(X dA Xᵀ), where Ψ keeps the upper triangle and half the diagonal. It holds at any rank.
     cotangent, inverse, turned = _factor_parts(g, out)
-    size = out.value[0]
+    size = math.isqrt(out.size)
     above = turned.weighted(np.tri(size).T - np.eye(size) / 2)
     result = product(inverse.T, above, cotangent.packed(), -1.0) @ inverse
     return ((result.node + result.T.packed()) * 0.5,)
@@ -60,7 +66,7 @@ def _cholesky(g: Node, out: Node, a: Node) -> tuple[Node]:
 def _lower_factor(g: Node, out: Node, a: Node, floors: Node) -> tuple[Node, None]:
     # From dL = N − L (U − Uᵀ), where N = dA (X A)ᵀ and U is the part of X N above the diagonal.
     cotangent, inverse, turned = _factor_parts(g, out)
-    size = out.value[0]
+    size = math.isqrt(out.size)
     skew = Matrix.dense(turned.node - turned.T.packed(), size, size).weighted(1 - np.tri(size))
     return (product(inverse.T, skew, cotangent.packed(), -1.0) @ (inverse @ Matrix.dense(a, *out.value))).node, None
 
@@ -94,7 +100,7 @@ def _push_assemble(count: int, out: Node, *tangents: Node) -> Node:
 
 
 def _push_product(count: int, out: Node, by_left: Node, by_right: Node, by_plus: Node | None = None) -> Node:
-    left, right, scale = Matrix(out.arguments[0], out.value[0]), Matrix(out.arguments[1], out.value[1]), out.value[2]
+    left, right, scale = _parts_of_product(out)
 
     def stack(tangent: Node, operand: Matrix) -> Matrix:
         rows = gather(tangent, _repeated(operand.view.positions(), count, operand.node.size))

@@ -1,7 +1,7 @@
 """Following a step with each tensor as one node. An operation that has no form in blocks is unrolled in their midst."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .blocks import Matrix, View, assemble, factor, gather, product, scatter, sized, solve
 from .boxes import compress
+from .decompositions import Axes, axes_of
 from .derivatives import block_jacobian
 from .graph import Node
 from .lowering import NODE_UNIT, Lowering
@@ -50,7 +51,7 @@ class BlockLowering(Lowering):
             self.bind_places(result, _places(lower).reshape(result.shape))
         return result
 
-    def compute(self, name: str, args: Any, kwargs: Any, result: Tensor) -> np.ndarray:
+    def compute(self, name: str, args: Sequence[Any], kwargs: Mapping[str, Any], result: Tensor) -> np.ndarray:
         if name in ELEMENTWISE:
             nodes, options = self.lifted(args, kwargs, lambda x: self._spread(self.places(x), result.shape))
             node = ELEMENTWISE[name](*nodes, **options)
@@ -68,7 +69,7 @@ class BlockLowering(Lowering):
     def _is_one_solve(self, result: Tensor, upper: bool, left: bool = True, unitriangular: bool = False) -> bool:
         return left and not unitriangular and not self._differentiating and math.prod(result.shape[:-2]) == 1
 
-    def _product(self, args: Any, kwargs: Any, result: Tensor) -> Node:
+    def _product(self, args: Sequence[Tensor], kwargs: Mapping[str, float], result: Tensor) -> Node:
         left, right = self.places(args[-2]), self.places(args[-1])
         left, right = np.atleast_2d(left), right[:, None] if right.ndim == 1 else right
         plus = self._spread(self.places(args[0]), result.shape) * kwargs.get("beta", 1) if len(args) == 3 else None
@@ -82,8 +83,8 @@ class BlockLowering(Lowering):
         total = scatter(terms, np.repeat(np.arange(result.numel()), shape[-1]), result.numel()) * scale
         return total if plus is None else total + plus
 
-    def _reduction(self, name: str, tensor: Tensor, dim: Any) -> Node:
-        axes = {axis % max(tensor.ndim, 1) for axis in ([dim] if isinstance(dim, int) else dim or range(tensor.ndim))}
+    def _reduction(self, name: str, tensor: Tensor, dim: Axes) -> Node:
+        axes = axes_of(tensor, dim)
         kept = [1 if axis in axes else size for axis, size in enumerate(tensor.shape)]
         targets = np.broadcast_to(np.arange(math.prod(kept)).reshape(kept), tensor.shape)
         node = self._block(self.places(tensor))
@@ -92,7 +93,7 @@ class BlockLowering(Lowering):
         found = scatter(self.graph.mask(node) if name == "any" else node.apply("not"), targets, math.prod(kept)) > 0
         return found if name == "any" else found.apply("not")
 
-    def _spread(self, places: np.ndarray, shape: Any) -> Node:
+    def _spread(self, places: np.ndarray, shape: Sequence[int]) -> Node:
         return self._block(np.broadcast_to(places, shape))
 
     def _block(self, places: np.ndarray) -> Node:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .boxes import Boxes, compress, expand, straight
+from .boxes import Box, Boxes, compress, expand, straight
 from .graph import Graph, Node
 
 FACTORS = ("cholesky", "semidefinite_root", "lower_factor")
@@ -32,6 +32,10 @@ class View(NamedTuple):
     @classmethod
     def dense(cls, rows: int, columns: int) -> "View":
         return cls(rows, columns, 0, columns, 1)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.columns
 
     @property
     def T(self) -> "View":
@@ -73,14 +77,14 @@ def sized(node: Node, size: int) -> Node:
     """A constant as a block of its own, for what takes no constants."""
     if node.size == size:
         return node
-    return node.graph.operation("assemble", (node,), (((0, 0, 1, 1, 1, size, 0, 1),),), size)
+    return node.graph.operation("assemble", (node,), ((Box(0, 0, length=size, source_step=0),),), size)
 
 
 def assemble(graph: Graph, size: int, pieces: Iterable[tuple[Node, Boxes]]) -> Node:
     kept: dict[Node, Boxes] = {}
     for node, boxes in pieces:
         if node.operation == "constant":
-            boxes = tuple((0, box[1], box[2], 0, box[4], box[5], 0, box[7]) for box in boxes)
+            boxes = tuple(box._replace(source=0, source_by_row=0, source_step=0) for box in boxes)
         if node is not graph.zero:
             kept[node] = kept.get(node, ()) + boxes
     if not kept:
@@ -89,8 +93,10 @@ def assemble(graph: Graph, size: int, pieces: Iterable[tuple[Node, Boxes]]) -> N
         ((node, boxes),) = kept.items()
         if node.size == size and boxes == straight(size):
             return node
-        if node.operation == "constant" and np.array_equal(expand(boxes)[1], np.arange(size)):
-            return node
+        if node.operation == "constant":
+            _, targets = expand(boxes)
+            if np.array_equal(targets, np.arange(size)):
+                return node
     return graph.operation("assemble", tuple(map(graph.number, kept)), tuple(kept.values()), size)
 
 
@@ -110,7 +116,7 @@ def tile(node: Node, count: int) -> Node:
 
 
 def identity(graph: Graph, size: int) -> Node:
-    return assemble(graph, size * size, [(graph.one, ((0, 0, 1, 1, 1, size, 0, size + 1),))])
+    return assemble(graph, size * size, [(graph.one, (Box(0, 0, length=size, source_step=0, target_step=size + 1),))])
 
 
 def add_up(a: Node, b: Node) -> Node:
@@ -125,35 +131,42 @@ def product(a: Matrix, b: Matrix, plus: Node | None = None, scale: float = 1.0) 
     plus = None if plus is graph.zero else plus
     if graph.zero in (a.node, b.node):
         return Matrix.dense(plus or graph.zero, *shape)
-    a, b = (Matrix.dense(x.node, *x.view[:2]) if x.node.operation == "constant" else x for x in (a, b))
+    a, b = (Matrix.dense(x.node, *x.view.shape) if x.node.operation == "constant" else x for x in (a, b))
     size = shape[0] * shape[1]
     arguments = (a.node, b.node) if plus is None else (a.node, b.node, sized(graph.number(plus), size))
     return Matrix.dense(graph.operation("product", arguments, (a.view, b.view, scale), size), *shape)
 
 
 def solve(triangle: Matrix, right: Matrix, upper: bool) -> Matrix:
-    shape, size = right.view[:2], right.view.rows * right.view.columns
+    shape, size = right.view.shape, right.view.rows * right.view.columns
     if triangle.node.operation == "constant":
-        triangle = Matrix.dense(triangle.node, *triangle.view[:2])
+        triangle = Matrix.dense(triangle.node, *triangle.view.shape)
     arguments = triangle.node, sized(right.packed(), size)
     return Matrix.dense(triangle.node.graph.operation("solve", arguments, (triangle.view, upper), size), *shape)
 
 
 def factor(name: str, matrix: Matrix, floors: Node | None = None) -> Matrix:
-    rows, columns = matrix.view[:2]
+    rows, columns = matrix.view.shape
     arguments = (sized(matrix.packed(), rows * columns), *([sized(floors, rows)] if floors else []))
     return Matrix.dense(matrix.node.graph.operation(name, arguments, (rows, columns), rows * rows), rows, rows).T
+
+
+def product_operands(arguments: Sequence[Node], left: View, right: View) -> tuple[Matrix, Matrix, Node | None]:
+    """A product's `A`, `B` and `C`. The views of a stored program are plain tuples."""
+    a, b, *plus = arguments
+    return Matrix(a, View(*left)), Matrix(b, View(*right)), plus[0] if plus else None
 
 
 def rebuild(graph: Graph, operation: str, arguments: Sequence[Node], value: Any, size: int) -> Node:
     """The same operation on other arguments, which may have become constants."""
     if operation == "assemble":
-        return assemble(graph, size, zip(arguments, value))
-    first, *rest = arguments
+        return assemble(graph, size, zip(arguments, (tuple(map(Box._make, boxes)) for boxes in value)))
     if operation == "product":
-        left, right = Matrix(first, View(*value[0])), Matrix(rest[0], View(*value[1]))
-        return product(left, right, rest[1] if rest[1:] else None, value[2]).node
+        left, right, scale = value
+        return product(*product_operands(arguments, left, right), scale).node
+    first, *rest = arguments
     if operation == "solve":
-        view = View(*value[0])
-        return solve(Matrix(first, view), Matrix.dense(rest[0], view.rows, size // view.rows), value[1]).node
+        view, upper = value
+        triangle = Matrix(first, View(*view))
+        return solve(triangle, Matrix.dense(rest[0], triangle.view.rows, size // triangle.view.rows), upper).node
     return factor(operation, Matrix.dense(first, *value), *rest).node

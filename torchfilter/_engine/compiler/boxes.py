@@ -2,11 +2,25 @@
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-# The first source and target; then the count, source stride and target stride of the outer loop, and of the inner.
-Box = tuple[int, ...]
+
+class Box(NamedTuple):
+    """`rows` runs of `length` positions each, from the first `source` and `target` on, with their strides."""
+
+    source: int
+    target: int
+    rows: int = 1
+    source_by_row: int = 1
+    target_by_row: int = 1
+    length: int = 1
+    source_step: int = 1
+    target_step: int = 1
+
+
 Boxes = tuple[Box, ...]
 
 
@@ -15,11 +29,11 @@ def compress(sources: np.ndarray, targets: np.ndarray) -> Boxes:
     runs = np.array([(*pairs[first], count, *step) for first, count, step in _runs(pairs)])
     # Runs that are alike, and evenly spaced, make one box.
     edges = [0, *(np.flatnonzero(np.diff(runs[:, 2:], axis=0).any(-1)) + 1).tolist(), len(runs)]
-    return tuple(
-        (*runs[begin + first, :2].tolist(), count, *step, *runs[begin, 2:].tolist())
-        for begin, end in zip(edges, edges[1:])  # noqa: RUF007
-        for first, count, step in _runs(runs[begin:end, :2])
-    )
+    boxes = []
+    for begin, end in pairwise(edges):
+        for first, count, step in _runs(runs[begin:end, :2]):
+            boxes.append(Box._make([*runs[begin + first, :2].tolist(), count, *step, *runs[begin, 2:].tolist()]))
+    return tuple(boxes)
 
 
 def _runs(pairs: np.ndarray) -> Iterable[tuple[int, int, Sequence[int]]]:
@@ -38,21 +52,20 @@ def _runs(pairs: np.ndarray) -> Iterable[tuple[int, int, Sequence[int]]]:
 @lru_cache(maxsize=256)
 def expand(boxes: Boxes) -> tuple[np.ndarray, np.ndarray]:
     """The sources and the targets, not to be written to."""
-    sources, targets = (
-        np.concatenate(
-            [
-                (box[side] + np.arange(box[2])[:, None] * box[3 + side] + np.arange(box[5]) * box[6 + side]).ravel()
-                for box in boxes
-            ]
-        )
-        for side in (0, 1)
-    )
-    return sources, targets
+    sources, targets = [], []
+    for box in boxes:
+        row, place = np.arange(box.rows)[:, None], np.arange(box.length)
+        sources.append((box.source + row * box.source_by_row + place * box.source_step).ravel())
+        targets.append((box.target + row * box.target_by_row + place * box.target_step).ravel())
+    return np.concatenate(sources), np.concatenate(targets)
 
 
 def reverse(boxes: Boxes) -> Boxes:
-    return tuple(tuple(box[place] for place in (1, 0, 2, 4, 3, 5, 7, 6)) for box in boxes)
+    return tuple(
+        Box(x.target, x.source, x.rows, x.target_by_row, x.source_by_row, x.length, x.target_step, x.source_step)
+        for x in boxes
+    )
 
 
 def straight(size: int) -> Boxes:
-    return ((0, 0, 1, 1, 1, size, 1, 1),)
+    return (Box(0, 0, length=size),)

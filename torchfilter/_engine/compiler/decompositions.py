@@ -2,55 +2,57 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import Unfusable
 
 _LARGEST_SOLVE = 12
+# What a reduction takes for its `dim`.
+Axes = int | Sequence[int] | None
 
 
-def _axes(x: Tensor, dim: Any) -> list[int]:
+def axes_of(x: Tensor | np.ndarray, dim: Axes) -> list[int]:
     return sorted(axis % max(x.ndim, 1) for axis in ([dim] if isinstance(dim, int) else dim or range(x.ndim)))
 
 
-def _mean(x: Tensor, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
-    total = x.sum(_axes(x, dim), keepdim, dtype=dtype)
+def _mean(x: Tensor, dim: Axes = None, keepdim: bool = False, dtype: torch.dtype | None = None) -> Tensor:
+    total = x.sum(axes_of(x, dim), keepdim, dtype=dtype)
     return total / (x.numel() // total.numel())
 
 
-def _variance(x: Tensor, dim: Any = None, correction: float | None = None, keepdim: bool = False) -> Tensor:
-    total = (x - _mean(x, dim, True)).square().sum(_axes(x, dim), keepdim)
+def _variance(x: Tensor, dim: Axes = None, correction: float | None = None, keepdim: bool = False) -> Tensor:
+    total = (x - _mean(x, dim, True)).square().sum(axes_of(x, dim), keepdim)
     return total / (x.numel() // total.numel() - (1 if correction is None else correction))
 
 
-def _largest(x: Tensor, dim: Any) -> Tensor:
+def _largest(x: Tensor, dim: Axes) -> Tensor:
     """With no gradient, by halving."""
     x = x.detach()
-    for axis in _axes(x, dim) if x.ndim else ():
+    for axis in axes_of(x, dim) if x.ndim else ():
         while (size := x.shape[axis]) > 1:
             x = torch.maximum(x.narrow(axis, 0, (size + 1) // 2), x.narrow(axis, size // 2, (size + 1) // 2))
     return x
 
 
-def _amax(x: Tensor, dim: Any = (), keepdim: bool = False) -> Tensor:
-    best, axes = _largest(x, dim), _axes(x, dim)
+def _amax(x: Tensor, dim: Axes = (), keepdim: bool = False) -> Tensor:
+    best, axes = _largest(x, dim), axes_of(x, dim)
     ties = x == best
     # This term is 0, and shares the gradient evenly among ties.
     slope = torch.where(ties, x - best, 0.0).sum(axes, True) / ties.to(x.dtype).sum(axes, True)
     return (best + torch.where(best.abs() < math.inf, slope, 0.0)).sum(axes, keepdim)
 
 
-def _norm(x: Tensor, ord: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
+def _norm(x: Tensor, ord: float = 2, dim: Axes = None, keepdim: bool = False, dtype: object = None) -> Tensor:
     if ord == 2:
         # The gradient at 0 is 0.
-        total = (x * x).sum(_axes(x, dim), keepdim)
+        total = (x * x).sum(axes_of(x, dim), keepdim)
         return torch.where(total == 0, 0.0, torch.where(total == 0, 1.0, total).sqrt())
     if ord not in (1, math.inf):
         raise Unfusable(f"the norm of order {ord} is not among the fused operations")
-    return x.abs().sum(_axes(x, dim), keepdim) if ord == 1 else _amax(x.abs(), dim, keepdim)
+    return x.abs().sum(axes_of(x, dim), keepdim) if ord == 1 else _amax(x.abs(), dim, keepdim)
 
 
 def _softmax(x: Tensor, dim: int, half_to_float: bool = False) -> Tensor:
@@ -58,7 +60,7 @@ def _softmax(x: Tensor, dim: int, half_to_float: bool = False) -> Tensor:
     return powers / powers.sum(dim, True)
 
 
-def _logsumexp(x: Tensor, dim: Any, keepdim: bool = False) -> Tensor:
+def _logsumexp(x: Tensor, dim: int | list[int], keepdim: bool = False) -> Tensor:
     top = _largest(x, dim)
     top = torch.where(top.abs() < math.inf, top, 0.0)
     return ((x - top).exp().sum(dim, True).log() + top).sum(dim, keepdim)
@@ -68,9 +70,7 @@ def _pad(x: Tensor, pad: list[int], value: float = 0.0) -> Tensor:
     if min(pad) < 0:
         raise Unfusable("negative padding is not among the fused operations")
     for back, widths in enumerate(zip(pad[::2], pad[1::2]), 1):
-        before, after = (
-            x.new_full((*x.shape[:-back], width, *x.shape[x.ndim - back + 1 :]), value) for width in widths
-        )
+        before, after = (x.new_full((*x.shape[:-back], n, *x.shape[x.ndim - back + 1 :]), value) for n in widths)
         x = torch.cat([before, x, after], -back)
     return x
 
@@ -132,7 +132,7 @@ def _inverse(A: Tensor) -> Tensor:
 
 
 # By the public function, because their `aten` operations have several results, or raise on an example of zeros.
-REWRITTEN: dict[Any, Callable[..., Tensor]] = {
+REWRITTEN: dict[object, Callable[..., Tensor]] = {
     torch.nn.functional.layer_norm: _layer_norm,
     torch.layer_norm: _layer_norm,
     torch.linalg.solve: _solve,

@@ -29,7 +29,7 @@ def _pow(g: Node, out: Node, base: Node, exponent: Node) -> tuple[Node, Node]:
 
 
 # Each rule takes the result's cotangent, the result and the arguments, and gives each argument's share.
-_RULES: dict[str, Callable[..., tuple[Node | None, ...]]] = {
+_SCALAR_PULL_BACK: dict[str, Callable[..., tuple[Node | None, ...]]] = {
     "add": lambda g, out, a, b: (g, g),
     "sub": lambda g, out, a, b: (g, -g),
     "mul": lambda g, out, a, b: (g * b, g * a),
@@ -88,7 +88,7 @@ def backpropagate(
             if not shares:
                 break
             continue
-        rule = _RULES.get(node.operation) or block_derivatives.PULL_BACK[node.operation]
+        rule = _SCALAR_PULL_BACK.get(node.operation) or block_derivatives.PULL_BACK[node.operation]
         for argument, share in zip(node.arguments, rule(total, node, *node.arguments)):
             if share is not None:
                 send(argument, share)
@@ -107,7 +107,7 @@ def block_jacobian(graph: Graph, value: Node, variable: Node) -> Node:
         if node.operation in BLOCK_OPERATIONS:
             tangents[node] = block_derivatives.PUSH_FORWARD[node.operation](count, node, *known)
             continue
-        slopes = _RULES[node.operation](graph.one, node, *node.arguments)
-        pairs = [pair for pair in zip(slopes, known) if pair[1] is not graph.zero]
-        tangents[node] = sum((tile(slope, count) * each for slope, each in pairs if slope), graph.zero)
+        slopes = _SCALAR_PULL_BACK[node.operation](graph.one, node, *node.arguments)
+        terms = (tile(slope, count) * each for slope, each in zip(slopes, known) if slope and each is not graph.zero)
+        tangents[node] = sum(terms, graph.zero)
     return tangents.get(value, graph.zero)

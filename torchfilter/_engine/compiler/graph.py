@@ -2,27 +2,27 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from typing import Any, Union
+from typing import Any, SupportsFloat, Union
 
 import numpy as np
 
 from ..errors import TooLarge
 
-Operand = Union["Node", float]
+NodeOrNumber = Union["Node", float]
 
 COMPARISONS = {"lt": operator.lt, "le": operator.le, "eq": operator.eq, "ne": operator.ne}
 LOGIC = {"and", "or", "not"}
 MASKS = COMPARISONS.keys() | LOGIC
-LIBRARY_FUNCTIONS: dict[str, Callable[..., Any]] = {
+LIBRARY_FUNCTIONS: dict[str, Callable[..., SupportsFloat]] = {
     **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "sin", "cos", "tan")},
     **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "fmod")},
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "tan2")},
     "pow": np.power,
     "erf": math.erf,
 }
-_EVALUATE: dict[str, Callable[..., Any]] = {
+_EVALUATE: dict[str, Callable[..., SupportsFloat]] = {
     **COMPARISONS,
     **LIBRARY_FUNCTIONS,
     "div": np.divide,
@@ -50,16 +50,16 @@ class Node:
         self.guard = graph.guard if varies and arguments else None
         self.index, self.size = len(graph.nodes), 1
 
-    def apply(self, operation: str, *others: Operand) -> "Node":
+    def apply(self, operation: str, *others: NodeOrNumber) -> "Node":
         return self.graph.apply(operation, self, *others)
 
-    def select(self, if_true: Operand, if_false: Operand) -> "Node":
+    def select(self, if_true: NodeOrNumber, if_false: NodeOrNumber) -> "Node":
         return self.graph.select(self, if_true, if_false)
 
-    def __add__(self, other: Operand) -> "Node":
+    def __add__(self, other: NodeOrNumber) -> "Node":
         return self.graph.add(self, other)
 
-    def __mul__(self, other: Operand) -> "Node":
+    def __mul__(self, other: NodeOrNumber) -> "Node":
         return self.graph.mul(self, other)
 
     __radd__, __rmul__ = __add__, __mul__
@@ -67,25 +67,25 @@ class Node:
     def __neg__(self) -> "Node":
         return self.graph.neg(self)
 
-    def __sub__(self, other: Operand) -> "Node":
+    def __sub__(self, other: NodeOrNumber) -> "Node":
         return self.graph.sub(self, other)
 
-    def __rsub__(self, other: Operand) -> "Node":
+    def __rsub__(self, other: NodeOrNumber) -> "Node":
         return self.graph.sub(other, self)
 
-    def __truediv__(self, other: Operand) -> "Node":
+    def __truediv__(self, other: NodeOrNumber) -> "Node":
         return self.graph.apply("div", self, other)
 
-    def __rtruediv__(self, other: Operand) -> "Node":
+    def __rtruediv__(self, other: NodeOrNumber) -> "Node":
         return self.graph.apply("div", other, self)
 
-    def __lt__(self, other: Operand) -> "Node":
+    def __lt__(self, other: NodeOrNumber) -> "Node":
         return self.graph.apply("lt", self, other)
 
-    def __le__(self, other: Operand) -> "Node":
+    def __le__(self, other: NodeOrNumber) -> "Node":
         return self.graph.apply("le", self, other)
 
-    def __gt__(self, other: Operand) -> "Node":
+    def __gt__(self, other: NodeOrNumber) -> "Node":
         return self.graph.apply("lt", other, self)
 
 
@@ -96,14 +96,14 @@ class Graph:
         self.nodes: list[Node] = []
         self.guard: Node | None = None
         self.budget = budget
-        self._known: dict[Any, Node] = {}
+        self._known: dict[Hashable, Node] = {}
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
 
-    def constant(self, number: float) -> Node:
+    def constant(self, number: SupportsFloat) -> Node:
         number = float(number)
         return self.leaf("constant", number if number == number else math.nan, False)
 
-    def leaf(self, operation: str, value: Any, varies: bool, size: int = 1) -> Node:
+    def leaf(self, operation: str, value: Hashable, varies: bool, size: int = 1) -> Node:
         key = operation, value
         return self._known.get(key) or self._append(key, operation, (), value, varies, size)
 
@@ -123,17 +123,17 @@ class Graph:
     def set_guard(self, guard: Node | None) -> None:
         self.guard = None if guard is None or guard.operation == "constant" else guard
 
-    def number(self, operand: Operand) -> Node:
+    def number(self, operand: NodeOrNumber) -> Node:
         if not isinstance(operand, Node):
             return self.constant(operand)
         return self._make("select", operand, self.one, self.zero) if operand.operation in MASKS else operand
 
-    def mask(self, operand: Operand) -> Node:
+    def mask(self, operand: NodeOrNumber) -> Node:
         if isinstance(operand, Node) and operand.operation in MASKS:
             return operand
         return self.apply("ne", operand, 0.0)
 
-    def add(self, left: Operand, right: Operand) -> Node:
+    def add(self, left: NodeOrNumber, right: NodeOrNumber) -> Node:
         a, b = self.number(left), self.number(right)
         if a is self.zero or b is self.zero:
             return b if a is self.zero else a
@@ -145,22 +145,22 @@ class Graph:
             return self.sub(b, a.arguments[0])
         return self._make("add", a, b) if a.index < b.index else self._make("add", b, a)
 
-    def sub(self, left: Operand, right: Operand) -> Node:
+    def sub(self, left: NodeOrNumber, right: NodeOrNumber) -> Node:
         a, b = self.number(left), self.number(right)
         if a is self.zero or b.operation in ("constant", "neg"):
             return self.add(a, self.neg(b))
         if b.operation == "detach" and b.arguments[0] is a:
-            # Zero, with a derivative. Once that has been taken, it costs nothing.
+            # `x - x.detach()` is zero but has the derivative of `x`, so only derivatives compute anything for it.
             return self._make("tangent", a)
         return self._make("sub", a, b)
 
-    def neg(self, operand: Operand) -> Node:
+    def neg(self, operand: NodeOrNumber) -> Node:
         a = self.number(operand)
         if a.operation == "constant":
             return self.constant(-a.value)
         return a.arguments[0] if a.operation == "neg" else self._make("neg", a)
 
-    def mul(self, left: Operand, right: Operand) -> Node:
+    def mul(self, left: NodeOrNumber, right: NodeOrNumber) -> Node:
         a, b = self.number(left), self.number(right)
         if b.operation == "constant":
             a, b = b, a
@@ -178,13 +178,13 @@ class Graph:
             return self.neg(self.mul(a, b.arguments[0]))
         return self._make("mul", a, b) if a.index < b.index else self._make("mul", b, a)
 
-    def select(self, condition: Operand, if_true: Operand, if_false: Operand) -> Node:
+    def select(self, condition: NodeOrNumber, if_true: NodeOrNumber, if_false: NodeOrNumber) -> Node:
         mask, a, b = self.mask(condition), self.number(if_true), self.number(if_false)
         if mask.operation == "constant" or a is b:
             return b if mask is self.zero else a
         return self._make("select", mask, a, b)
 
-    def apply(self, operation: str, *operands: Operand) -> Node:
+    def apply(self, operation: str, *operands: NodeOrNumber) -> Node:
         if operation in ("add", "sub", "mul", "neg", "select"):
             return getattr(self, operation)(*operands)
         if operation in LOGIC:
@@ -209,9 +209,9 @@ class Graph:
     def _make(self, operation: str, *arguments: Node) -> Node:
         return self.operation(operation, arguments, None, 0)
 
-    def operation(self, name: str, arguments: tuple[Node, ...], value: Any, size: int) -> Node:
+    def operation(self, name: str, arguments: tuple[Node, ...], value: Hashable, size: int) -> Node:
         """A node as it is asked for, with no simplification. A `size` of 0 stands for that of its arguments."""
-        key: tuple[Any, ...] = (name, value, size, *arguments)
+        key: Hashable = (name, value, size, *arguments)
         if node := self._known.get(key):
             return node
         varies, largest = False, 1
@@ -225,7 +225,7 @@ class Graph:
         return self._append(key, name, arguments, value, varies, size or largest)
 
     def _append(
-        self, key: Any, operation: str, arguments: tuple[Node, ...], value: Any, varies: bool, size: int
+        self, key: Hashable, operation: str, arguments: tuple[Node, ...], value: Hashable, varies: bool, size: int
     ) -> Node:
         if len(self.nodes) > self.budget:
             raise TooLarge(f"the model is too large: a step takes over {self.budget:,} operations")

@@ -5,7 +5,7 @@ runs views on the shadows too, so they alias exactly as the real tensors do, and
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from ..errors import TooLarge, Unfusable
+from ..torch_internals import OpOverload
 from ..trees import leaves, map_tree
 from .decompositions import DECOMPOSED
 from .derivatives import backpropagate
-from .graph import Graph, Node
+from .graph import Graph, Node, NodeOrNumber
 from .operations import ARRAYWISE, ELEMENTWISE, FACTORIES, INDEXING, MOVES, PRODUCTS, VIEWS
 from .watching import Watcher, classify
 
@@ -40,14 +41,12 @@ class Lowering(Watcher):
         return [1] * tensor.numel()
 
     def held(self, tensor: Tensor) -> list[Node]:
-        """Those nodes."""
+        """The nodes in which a whole tensor is held."""
         return [self.graph.number(node) for node in self.entries(tensor).flat]
 
     def bind(self, tensor: Tensor, nodes: list[Node]) -> None:
-        places = np.concatenate(
-            [np.zeros(0, np.int64), *(node.index * NODE_UNIT + np.arange(node.size) for node in nodes)]
-        )
-        self.bind_places(tensor, places.reshape(tensor.shape))
+        places = [node.index * NODE_UNIT + np.arange(node.size) for node in nodes] or [np.zeros(0, np.int64)]
+        self.bind_places(tensor, np.concatenate(places).reshape(tensor.shape))
 
     def bind_places(self, tensor: Tensor, places: np.ndarray | Tensor) -> None:
         shadow = torch.empty_like(tensor, dtype=torch.int64, device="cpu")
@@ -97,7 +96,7 @@ class Lowering(Watcher):
         finally:
             self._paused = False
 
-    def handle(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    def handle(self, func: OpOverload, args: Sequence[Any], kwargs: Mapping[str, Any]) -> object:
         if self._paused:
             return func(*args, **kwargs)
         name, in_place = classify(func)
@@ -112,9 +111,8 @@ class Lowering(Watcher):
             for tensor, shadow in zip(leaves(result), leaves(shadows)):
                 self._shadows[id(tensor)] = tensor, shadow
             return result
-        places: Any
         if name in MOVES or name in INDEXING:
-            places = self._rearrange(func, INDEXING.get(name), args, kwargs)
+            places = self._rearrange(func, name, args, kwargs)
             result = func(*args, **kwargs)
         else:
             known = None
@@ -127,16 +125,16 @@ class Lowering(Watcher):
             elif name in FACTORIES or not result.numel():
                 known = result
             with np.errstate(all="ignore"):
-                places = self._derived(name, args, kwargs, result) if known is None else self._constants(known)
-            places = torch.tensor(places.reshape(result.shape), device="cpu")
+                found = self._derived(name, args, kwargs, result) if known is None else self._constants(known)
+            places = torch.tensor(found.reshape(result.shape), device="cpu")
         if in_place:
             self._shadow(result).copy_(places)
         else:
             self.bind_places(result, places)
         return result
 
-    def _rearrange(self, func: Any, index_position: int | None, args: Any, kwargs: Any) -> Tensor:
-        shadows = list(args)
+    def _rearrange(self, func: OpOverload, name: str, args: Sequence[object], kwargs: Mapping[str, object]) -> Tensor:
+        shadows, index_position = list(args), INDEXING.get(name)
         for position, argument in enumerate(args):
             if position != index_position:
                 shadows[position] = map_tree(self._shadow, argument)
@@ -144,18 +142,18 @@ class Lowering(Watcher):
                 shadows[position] = map_tree(lambda index: self._values(index).cpu(), argument)
             else:
                 raise Unfusable("the model indexes by values that depend on its data")
-        if "index_put" in func.__name__ and (kwargs.get("accumulate") or any(args[3:4])):
+        if name == "index_put" and (kwargs.get("accumulate") or any(args[3:4])):
             raise Unfusable("index_put with accumulate is not among the fused operations")
         return func(*shadows, **kwargs)
 
-    def _derived(self, name: str, args: Any, kwargs: Any, result: Tensor) -> np.ndarray:
+    def _derived(self, name: str, args: Sequence[Any], kwargs: Mapping[str, Any], result: Tensor) -> np.ndarray:
         if result.dtype not in (torch.bool, torch.float32, self.dtype) and name != "detach":
             raise Unfusable(f"the model computes in {result.dtype} during a {self.dtype} call")
         if name == "where" and self._is_constant(args[0]) and args[1].dtype == args[2].dtype:
             return np.where(self._values(args[0]).cpu().numpy(), self.places(args[1]), self.places(args[2]))
         return self.compute(name, args, kwargs, result)
 
-    def compute(self, name: str, args: Any, kwargs: Any, result: Tensor) -> np.ndarray:
+    def compute(self, name: str, args: Sequence[Any], kwargs: Mapping[str, Any], result: Tensor) -> np.ndarray:
         """The places of the result's entries."""
         before = len(self.graph.nodes)
         if name in PRODUCTS and result.numel() * args[-2].shape[-1] > 16 * self.largest_product:
@@ -165,28 +163,28 @@ class Lowering(Watcher):
             function = np.frompyfunc(lambda *entries: ELEMENTWISE[name](*entries, **options), len(arrays), 1)
             nodes = np.broadcast_to(function(*arrays), result.shape)
         else:
-            arrays, options = map_tree(self.entries, (args, kwargs))
-            nodes = ARRAYWISE[name](*arrays, **options)
+            nodes = np.asarray(ARRAYWISE[name](*map_tree(self.entries, args), **map_tree(self.entries, kwargs)), object)
         if name in PRODUCTS and len(self.graph.nodes) - before > self.largest_product:
             raise TooLarge(f"the model is too large: a product takes over {self.largest_product:,} operations")
-        return self._places_of([self.typed(node, result) for node in np.asarray(nodes, dtype=object).flat])
+        return self._places_of([self.typed(node, result) for node in nodes.flat])
 
-    def lifted(self, args: Any, kwargs: Any, nodes_of: Callable[[Tensor], Any]) -> tuple[list[Any], dict[str, Any]]:
+    def lifted(
+        self, args: Sequence[object], kwargs: Mapping[str, object], nodes_of: Callable[[Tensor], Node | np.ndarray]
+    ) -> tuple[list[object], dict[str, object]]:
         """An elementwise operation's arguments, with nodes for its tensors and numbers."""
 
-        def lift(argument: Any) -> Any:
+        def lift(argument: object) -> object:
             if isinstance(argument, Tensor):
                 return nodes_of(argument)
             return self.graph.constant(argument) if isinstance(argument, int | float) else argument
 
         return [*map(lift, args)], {key: lift(argument) for key, argument in kwargs.items()}
 
-    def typed(self, node: Any, result: Tensor) -> Node:
+    def typed(self, node: NodeOrNumber, result: Tensor) -> Node:
         if result.dtype == torch.bool:
             return self.graph.mask(node)
-        return (
-            self.graph.apply("narrow", node) if result.dtype == torch.float32 != self.dtype else self.graph.number(node)
-        )
+        is_narrowed = result.dtype == torch.float32 != self.dtype
+        return self.graph.apply("narrow", node) if is_narrowed else self.graph.number(node)
 
     def _places_of(self, nodes: list[Node]) -> np.ndarray:
         return np.array([node.index for node in nodes], np.int64) * NODE_UNIT
@@ -196,7 +194,7 @@ class Lowering(Watcher):
         return self._places_of([self.graph.constant(number) for number in numbers])[which].reshape(tensor.shape)
 
     def _values(self, tensor: Tensor) -> Tensor:
-        """Those of a constant. The tensor itself may hold others: zero times the example's NaN is the constant zero."""
+        """A constant's numbers, from the graph. The tensor's own may differ: `0 * x` is 0 there even if `x` is NaN."""
         numbers, which = np.unique(self.places(tensor) // NODE_UNIT, return_inverse=True)
         values = np.array([self.graph.nodes[number].value for number in numbers])[which].reshape(tensor.shape)
         return torch.tensor(values, device=tensor.device).to(tensor.dtype)
@@ -210,6 +208,7 @@ class Lowering(Watcher):
 
     def _is_constant(self, tensor: Tensor) -> bool:
         numbers, nodes = self.places(tensor).ravel() // NODE_UNIT, self.graph.nodes
-        return all(nodes[number].operation == "constant" for number in (*numbers[:1], *numbers[-1:])) and all(
-            nodes[number].operation == "constant" for number in np.unique(numbers)
-        )
+        # The two ends settle most cases without a sort.
+        if any(nodes[number].operation != "constant" for number in (*numbers[:1], *numbers[-1:])):
+            return False
+        return all(nodes[number].operation == "constant" for number in np.unique(numbers))

@@ -7,13 +7,12 @@ place of tensors. In-place forms come for free.
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
-from .decompositions import DECOMPOSED
+from .decompositions import DECOMPOSED, Axes, axes_of
 from .derivatives import sign, truncate
-from .graph import LIBRARY_FUNCTIONS, Node
+from .graph import LIBRARY_FUNCTIONS, Node, NodeOrNumber
 
 Array = np.ndarray
 
@@ -70,12 +69,12 @@ def _sigmoid(x: Node) -> Node:
     return (x < 0).select(decay, 1.0) / (1 + decay)
 
 
-def _softplus(x: Node, beta: Any = 1.0, threshold: Any = 20.0) -> Node:
+def _softplus(x: Node, beta: NodeOrNumber = 1.0, threshold: NodeOrNumber = 20.0) -> Node:
     linear = x * beta > threshold
     return linear.select(x, linear.select(0.0, x * beta).apply("exp").apply("log1p") / beta)
 
 
-def _elu(x: Node, alpha: Any = 1.0, scale: Any = 1.0, input_scale: Any = 1.0) -> Node:
+def _elu(x: Node, alpha: NodeOrNumber = 1.0, scale: NodeOrNumber = 1.0, input_scale: NodeOrNumber = 1.0) -> Node:
     return (x > 0).select(x, ((x > 0).select(0.0, x) * input_scale).apply("expm1") * alpha) * scale
 
 
@@ -85,7 +84,7 @@ def _gelu(x: Node, approximate: str = "none") -> Node:
     return 0.5 * x * (1 + (x * math.sqrt(0.5)).apply("erf"))
 
 
-def _hardtanh(x: Node, min_val: Any = -1.0, max_val: Any = 1.0) -> Node:
+def _hardtanh(x: Node, min_val: NodeOrNumber = -1.0, max_val: NodeOrNumber = 1.0) -> Node:
     return (x <= min_val).select(min_val, (-x <= -max_val).select(max_val, x))
 
 
@@ -159,16 +158,15 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
 }
 
 
-def _reduce(function: Callable[[list[Node]], Any], x: Array, dim: Any = None, keepdim: bool = False) -> Array:
-    """Apply `function` to the entries along `dim`. The caller restores any axes of 1."""
-    axes = [dim] if isinstance(dim, int) else dim or range(x.ndim)
-    axes = sorted(axis % x.ndim for axis in axes) if x.ndim else []
-    rows = np.moveaxis(x, axes, range(x.ndim - len(axes), x.ndim)).reshape(-1, math.prod(x.shape[a] for a in axes))
-    return np.array([function(list(row)) for row in rows], dtype=object)
+def _reduction(function: Callable[[list[Node]], NodeOrNumber]) -> Callable[..., Array]:
+    """What applies `function` to the entries along `dim`. The caller restores any axes of 1."""
 
+    def reduced(x: Array, dim: Axes = None, keepdim: bool = False, dtype: object = None) -> Array:
+        axes = axes_of(x, dim) if x.ndim else []
+        rows = np.moveaxis(x, axes, range(x.ndim - len(axes), x.ndim)).reshape(-1, math.prod(x.shape[a] for a in axes))
+        return np.array([function(list(row)) for row in rows], dtype=object)
 
-def _reduction(function: Callable[[list[Node]], Any]) -> Callable[..., Array]:
-    return lambda x, dim=None, keepdim=False, dtype=None: _reduce(function, x, dim)
+    return reduced
 
 
 def _cross(a: Array, b: Array, dim: int = -1) -> Array:
@@ -177,9 +175,8 @@ def _cross(a: Array, b: Array, dim: int = -1) -> Array:
 
 def _solve_triangular(a: Array, b: Array, upper: bool, left: bool = True, unitriangular: bool = False) -> Array:
     if not left:
-        return _solve_triangular(a.swapaxes(-1, -2), b.swapaxes(-1, -2), not upper, True, unitriangular).swapaxes(
-            -1, -2
-        )
+        turned = _solve_triangular(a.swapaxes(-1, -2), b.swapaxes(-1, -2), not upper, True, unitriangular)
+        return turned.swapaxes(-1, -2)
     if upper:
         return _solve_triangular(a[..., ::-1, ::-1], b[..., ::-1, :], False, True, unitriangular)[..., ::-1, :]
     rows: list[Array] = []
@@ -198,7 +195,7 @@ def _add_product(base: Array, a: Array, b: Array, beta: float = 1.0, alpha: floa
 
 PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm"}
 # Functions of whole arrays.
-ARRAYWISE: dict[str, Callable[..., Any]] = {
+ARRAYWISE: dict[str, Callable[..., Array | Node]] = {
     **dict.fromkeys(("mm", "bmm", "mv", "dot"), np.matmul),
     **dict.fromkeys(("addmm", "addmv", "baddbmm"), _add_product),
     "sum": _reduction(sum),

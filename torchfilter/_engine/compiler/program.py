@@ -1,10 +1,10 @@
 """A loop over time: what is compiled, differentiated and cached."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-from .blocks import BLOCK_OPERATIONS, rebuild, sized
+from .blocks import BLOCK_OPERATIONS, View, rebuild, sized
 from .graph import Graph, Node
 
 
@@ -36,6 +36,20 @@ class Instruction(NamedTuple):
     varies: bool
     size: int
 
+    @property
+    def port(self) -> int:
+        """The port that an input reads."""
+        port, _ = self.value
+        return port
+
+    @property
+    def work(self) -> int:
+        """About how many operations on numbers it takes."""
+        if self.operation != "product":
+            return self.size
+        left, _, _ = self.value
+        return self.size * View(*left).columns
+
     def reads(self) -> Sequence[int]:
         return self.arguments if self.guard is None else (*self.arguments, self.guard)
 
@@ -52,14 +66,15 @@ class Program(NamedTuple):
     has_blocks: bool
 
     @classmethod
-    def from_lists(cls, lists: Sequence[Any]) -> "Program":
-        instructions, inputs, outputs, *rest = lists
-        return cls(
-            [Instruction(row[0], row[1], _hashable(row[2]), *row[3:]) for row in instructions],
-            [Port(*row) for row in inputs],
-            [Output(*row) for row in outputs],
-            *rest,
-        )
+    def from_lists(cls, lists: Sequence[object]) -> "Program":
+        """From what JSON makes of one."""
+        stored = cls._make(lists)
+        rows = [
+            Instruction(operation, arguments, _hashable(value), guard, varies, size)
+            for operation, arguments, value, guard, varies, size in stored.instructions
+        ]
+        inputs, outputs = [*map(Port._make, stored.inputs)], [*map(Output._make, stored.outputs)]
+        return stored._replace(instructions=rows, inputs=inputs, outputs=outputs)
 
     def sizes(self, nodes: Sequence[int]) -> list[int]:
         return [self.instructions[node].size for node in nodes]
@@ -70,6 +85,16 @@ class Program(NamedTuple):
 
     def output_nodes(self, timed: bool) -> list[int]:
         return [node for output in self.outputs if output.timed == timed for node in output.nodes]
+
+    def roots(self) -> list[int]:
+        """The nodes that go into the next carry, or into an output."""
+        return [*self.updates, *self.output_nodes(True), *self.output_nodes(False)]
+
+    def invariants(self) -> list[int]:
+        """What the steps read that is the same in each, and so is computed once, before the first."""
+        rows = self.instructions
+        read = {*self.roots(), *(node for row in rows if row.varies for node in row.reads())}
+        return [node for node in sorted(read) if rows[node].arguments and not rows[node].varies]
 
     def needed_by(self, roots: Iterable[int], given: Callable[[int], bool] = lambda index: False) -> list[int]:
         """The nodes to evaluate for `roots`, in order, when the `given` ones are at hand."""
@@ -121,15 +146,16 @@ class Program(NamedTuple):
         changed = True
         while changed:
             changed = False
-            for index, (operation, arguments, value, *_) in enumerate(self.instructions):
-                sources = (self.starts[value], self.updates[value]) if operation == "carry" else arguments
-                own = operation == "input" and not shared_inputs[value[0]]
+            for index, row in enumerate(self.instructions):
+                is_carry = row.operation == "carry"
+                sources = (self.starts[row.value], self.updates[row.value]) if is_carry else row.arguments
+                own = row.operation == "input" and not shared_inputs[row.port]
                 if not differs[index] and (own or any(differs[source] for source in sources)):
                     differs[index] = changed = True
         return differs
 
 
-def _hashable(value: Any) -> Any:
+def _hashable(value: object) -> object:
     return tuple(map(_hashable, value)) if isinstance(value, list) else value
 
 
@@ -147,11 +173,7 @@ def all_sized(nodes: Iterable[Node], sizes: Iterable[int]) -> list[Node]:
 
 
 def freeze(
-    inputs: list[Port],
-    outputs: Sequence[tuple[Sequence[Node], bool]],
-    starts: Sequence[Node],
-    updates: Sequence[Node],
-    reverse: bool,
+    inputs: list[Port], outputs: list[tuple[list[Node], bool]], starts: list[Node], updates: list[Node], reverse: bool
 ) -> Program:
     """A program of only those nodes and carry entries that reach an output."""
     live, pending = set(), [node for nodes, _ in outputs for node in nodes]
@@ -166,26 +188,15 @@ def freeze(
     place = {node: index for index, node in enumerate(order)}
     entries = {node.value: None for node in order if node.operation == "carry"}
     renumbered = {entry: index for index, entry in enumerate(entries)}
-    instructions = [
-        Instruction(
-            node.operation,
-            [place[argument] for argument in node.arguments],
-            renumbered[node.value] if node.operation == "carry" else node.value,
-            place[node.guard] if node.guard else None,
-            node.varies,
-            node.size,
-        )
-        for node in order
-    ]
-    return Program(
-        instructions,
-        inputs,
-        [Output([place[node] for node in nodes], timed) for nodes, timed in outputs],
-        [place[starts[entry]] for entry in entries],
-        [place[updates[entry]] for entry in entries],
-        reverse,
-        any(node.size > 1 or node.operation in BLOCK_OPERATIONS for node in order),
-    )
+    rows = []
+    for node in order:
+        value = renumbered[node.value] if node.operation == "carry" else node.value
+        arguments, guard = [place[each] for each in node.arguments], place[node.guard] if node.guard else None
+        rows.append(Instruction(node.operation, arguments, value, guard, node.varies, node.size))
+    written = [Output([place[node] for node in nodes], timed) for nodes, timed in outputs]
+    first, following = ([place[nodes[entry]] for entry in entries] for nodes in (starts, updates))
+    has_blocks = any(node.size > 1 or node.operation in BLOCK_OPERATIONS for node in order)
+    return Program(rows, inputs, written, first, following, reverse, has_blocks)
 
 
 def merge_carry(program: Program, values_only: bool = False) -> Program:
@@ -197,19 +208,18 @@ def merge_carry(program: Program, values_only: bool = False) -> Program:
     """
     if program.has_blocks:
         return program
-    groups: list[Any] = list(program.starts)
+    groups: Sequence[Hashable] = program.starts
     first = program.replay(Graph(), [], program.starts, values_only)
     constant = [first[start].operation == "constant" for start in program.starts]
-    roots = [*program.updates, *program.output_nodes(True), *program.output_nodes(False)]
     while True:
-        graph, leaders = Graph(), dict[Any, int]()
+        graph, leaders = Graph(), dict[Hashable, int]()
         started = program.replay(graph, [], program.starts, values_only)
         starts = [started[start] for start in program.starts]
         carry = [
             starts[entry] if constant[entry] else carry_leaf(graph, leaders.setdefault(group, entry))
             for entry, group in enumerate(groups)
         ]
-        built = program.replay(graph, carry, roots, values_only)
+        built = program.replay(graph, carry, program.roots(), values_only)
         updates = [built[update] for update in program.updates]
         still_constant = [was and update is start for was, update, start in zip(constant, updates, starts)]
         split = [(group, update.index) for group, update in zip(groups, updates)]

@@ -1,7 +1,7 @@
 """From a recurrence to a program: one step of one sequence, unrolled if it is small, and otherwise in blocks."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -10,6 +10,7 @@ from ..recurrence import Recurrence
 from ..trees import map_tree, named_leaves
 from .block_lowering import BlockLowering
 from .blocks import sized
+from .graph import Node
 from .lowering import Lowering
 from .program import Port, Program, carry_leaf, freeze, input_leaves, merge_carry
 
@@ -20,7 +21,7 @@ LARGEST_UNROLLED_PRODUCT = 1500
 _MOST_NODES = 200_000
 
 
-class Source(NamedTuple):
+class TracedInput(NamedTuple):
     """A tensor that the kernel reads. `pattern` has a character for each entry: `0`, `1`, or `?` for any number."""
 
     example: Tensor
@@ -29,14 +30,22 @@ class Source(NamedTuple):
     pattern: str | None
 
 
+class NamedOutput(NamedTuple):
+    name: str
+    # Without the batch and time axes.
+    shape: Sequence[int]
+    timed: bool
+
+
 class Trace(NamedTuple):
-    """A program, with the name and shape of each output, and whether it is part of the carry."""
+    """A program, whose first `carried` outputs are the last carry, and the rest the results."""
 
     program: Program
-    outputs: list[tuple[str, Sequence[int], bool]]
+    outputs: list[NamedOutput]
+    carried: int
 
 
-def trace(recurrence: Recurrence, examples: Any, sources: list[Source], may_use_blocks: bool) -> Trace:
+def trace(recurrence: Recurrence, examples: tuple, sources: list[TracedInput], may_use_blocks: bool) -> Trace:
     """`examples` are the recurrence's `[1, 1, ...]` inputs; `sources` are those and the tensors that it captures."""
     dtype = recurrence.dtype
     if not may_use_blocks:
@@ -51,7 +60,7 @@ def trace(recurrence: Recurrence, examples: Any, sources: list[Source], may_use_
     return _trace(BlockLowering(dtype, _MOST_NODES), recurrence, examples, whole)
 
 
-def _trace(lowering: Lowering, recurrence: Recurrence, examples: Any, sources: list[Source]) -> Trace:
+def _trace(lowering: Lowering, recurrence: Recurrence, examples: tuple, sources: list[TracedInput]) -> Trace:
     graph = lowering.graph
     ports = [Port(lowering.sizes(source.example), source.timed, source.shared) for source in sources]
     for index, (source, port) in enumerate(zip(sources, ports)):
@@ -61,7 +70,7 @@ def _trace(lowering: Lowering, recurrence: Recurrence, examples: Any, sources: l
         lowering.bind(source.example, leaves)
 
     first, prepared = lowering.watch(lambda: recurrence.prepare(examples, 1))
-    carry, starts = map_tree(lambda tensor: tensor.detach().clone(), first), list[Any]()
+    carry, starts = map_tree(lambda tensor: tensor.detach().clone(), first), list[Node]()
     for name, tensor in named_leaves(carry).items():
         nodes = lowering.held(getattr(first, name))
         lowering.bind(tensor, [carry_leaf(graph, entry, node.size) for entry, node in enumerate(nodes, len(starts))])
@@ -70,21 +79,22 @@ def _trace(lowering: Lowering, recurrence: Recurrence, examples: Any, sources: l
     if any(node.varies for node in starts):
         raise Unfusable("the first carry is made from the values of a timed input")
 
-    def step() -> tuple[Any, Any]:
+    def step() -> tuple[tuple, tuple]:
         updated, outputs = recurrence.step(carry, map_tree(lambda tensor: tensor[:, 0], prepared))
         return updated, recurrence.finish(map_tree(lambda tensor: tensor[:, None], outputs), prepared)
 
     updated, results = lowering.watch(step)
     updates = [node for name in named_leaves(carry) for node in lowering.held(getattr(updated, name))]
     outputs = [(lowering.held(tensor), False) for tensor in named_leaves(carry).values()]
-    names: list[Any] = [(name, list(tensor.shape[1:]), True) for name, tensor in named_leaves(carry).items()]
+    names = [NamedOutput(name, list(tensor.shape[1:]), False) for name, tensor in named_leaves(carry).items()]
     for name, tensor in named_leaves(results).items():
-        nodes = lowering.held(tensor)
-        if name in recurrence.totals:
+        nodes, timed = lowering.held(tensor), name not in recurrence.totals
+        if not timed:
             totals = [carry_leaf(graph, entry, node.size) for entry, node in enumerate(nodes, len(starts))]
             starts += [sized(graph.zero, node.size) for node in nodes]
             updates += [total + node for total, node in zip(totals, nodes)]
             nodes = totals
-        outputs.append((nodes, name not in recurrence.totals))
-        names.append((name, list(tensor.shape[2:]), False))
-    return Trace(merge_carry(freeze(ports, outputs, starts, updates, recurrence.reverse)), names)
+        outputs.append((nodes, timed))
+        names.append(NamedOutput(name, list(tensor.shape[2:]), timed))
+    program = merge_carry(freeze(ports, outputs, starts, updates, recurrence.reverse))
+    return Trace(program, names, len(named_leaves(carry)))

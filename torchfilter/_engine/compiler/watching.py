@@ -1,6 +1,6 @@
 """Watching torch operations as they run, and refusing those that a kernel could not reproduce."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from .. import torch_internals
 from ..errors import Unfusable
-from ..torch_internals import DispatchMode, storage_of
+from ..torch_internals import DispatchMode, OpOverload, storage_of
 from ..tracing import traced_by
 from ..trees import leaves
 from .decompositions import REWRITTEN
@@ -22,7 +22,7 @@ _CPU = torch.device("cpu")
 
 
 @cache
-def classify(operation: Any) -> tuple[str, bool]:
+def classify(operation: OpOverload) -> tuple[str, bool]:
     """An operation's name without a trailing underscore, and whether it writes to its first argument."""
     schema = torch_internals.schema_of(operation)
     name = schema.name.removeprefix("aten::")
@@ -42,14 +42,14 @@ _is_composite = cache(torch_internals.is_composite)
 class Watcher(DispatchMode):
     """Runs a function on example tensors in the same state of torch, whatever state the caller is in."""
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(self, func: OpOverload, types: object, args: Any = (), kwargs: Any = None) -> object:
         # Autograd breaks such operations into simpler ones, but never sees those on tensors made in inference mode.
         if _is_composite(func):
             with self:
                 return func.decompose(*args, **(kwargs or {}))
         return self.handle(func, args, kwargs or {})
 
-    def handle(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    def handle(self, func: OpOverload, args: Sequence[Any], kwargs: Mapping[str, Any]) -> object:
         raise NotImplementedError
 
     def functions(self) -> TorchFunctionMode:
@@ -57,9 +57,8 @@ class Watcher(DispatchMode):
         return _Rewrite()
 
     def watch(self, function: Callable[[], Result]) -> Result:
-        tracer: Any = self
         try:
-            with torch.enable_grad(), traced_by(tracer), self.functions(), self:
+            with torch.enable_grad(), traced_by(self), self.functions(), self:
                 return function()
         except Exception as error:
             raise Unfusable(f"tracing the model raised {error!r}", model_failed=True) from error
@@ -75,7 +74,7 @@ class Fingerprint(Watcher):
     def __init__(self, known: list[Tensor], device: torch.device) -> None:
         super().__init__()
         self._device = device
-        self.record: list[Any] = [torch.get_default_dtype()]
+        self.record: list[object] = [torch.get_default_dtype()]
         self.captured: list[Tensor] = []
         # Holding each tensor keeps its id from being used again.
         self._tensors = list(known)
@@ -85,12 +84,12 @@ class Fingerprint(Watcher):
     def functions(self) -> TorchFunctionMode:
         return _RefuseEscapes()
 
-    def take(self, function: Callable[[], Any]) -> str:
+    def take(self, function: Callable[[], object]) -> str:
         result = self.watch(function)
         self.record.append(self._refer(leaves(result)))
         return repr(self.record)
 
-    def handle(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    def handle(self, func: OpOverload, args: Sequence[Any], kwargs: Mapping[str, Any]) -> object:
         name, in_place = classify(func)
         if not torch.is_grad_enabled() and name != "detach":
             raise Unfusable("the model uses no_grad or a custom autograd function")
@@ -118,20 +117,19 @@ class Fingerprint(Watcher):
         self._places[id(tensor)] = len(self._tensors)
         self._tensors.append(tensor)
 
-    def _refer(self, argument: Any) -> Any:
+    def _refer(self, argument: object) -> object:
         if (place := self._places.get(id(argument))) is not None:
             return (place,)
         if isinstance(argument, (tuple, list)):
             return [self._refer(item) for item in argument]
         if not isinstance(argument, Tensor):
             return argument
-        if id(argument) not in self._places:
-            check_plain(argument, self._device)
-            self._foreign_storage.add(storage_of(argument))
-            if not argument.is_floating_point():
-                return _contents(argument)
-            self._remember(argument)
-            self.captured.append(argument)
+        check_plain(argument, self._device)
+        self._foreign_storage.add(storage_of(argument))
+        if not argument.is_floating_point():
+            return _contents(argument)
+        self._remember(argument)
+        self.captured.append(argument)
         return (self._places[id(argument)],)
 
 
@@ -142,13 +140,13 @@ def check_plain(tensor: Tensor, device: torch.device) -> None:
         raise Unfusable("a tensor is sparse, complex or of a subclass")
 
 
-def _contents(tensor: Tensor) -> tuple[Any, ...]:
+def _contents(tensor: Tensor) -> tuple[torch.dtype, object]:
     with torch_internals.without_function_modes():
         return tensor.dtype, tensor.tolist()
 
 
 class _Rewrite(TorchFunctionMode):
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> object:
         return REWRITTEN.get(func, func)(*args, **(kwargs or {}))
 
 
@@ -159,7 +157,7 @@ class _RefuseEscapes(TorchFunctionMode):
     _READS |= {"__bool__", "__float__", "__int__", "__index__"}
     _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> object:
         name = getattr(func, "__name__", "")
         if name == "__get__":
             name = getattr(func.__self__, "__name__", "")
@@ -170,9 +168,8 @@ class _RefuseEscapes(TorchFunctionMode):
         return REWRITTEN.get(func, func)(*args, **(kwargs or {}))
 
 
-def _lists_tensors(*arguments: Any) -> bool:
-    lists = [argument for argument in arguments if isinstance(argument, list | tuple)]
-    return bool(leaves(lists))
+def _lists_tensors(*arguments: object) -> bool:
+    return bool(leaves([argument for argument in arguments if isinstance(argument, list | tuple)]))
 
 
 @contextmanager

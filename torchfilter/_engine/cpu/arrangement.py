@@ -1,41 +1,34 @@
 """Preparing a program of blocks for a form of kernel: operands in the order that its loops read, and sums in place."""
 
 from collections import defaultdict
-from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler.blocks import Matrix, View, product
+from ..compiler.blocks import Matrix, product, product_operands
 from ..compiler.boxes import expand
 from ..compiler.graph import Graph, Node
 from ..compiler.program import Instruction, Program, all_sized, carry_leaf, freeze
-from .scratch import Form
+from .scratch import KernelForm
 
 
-class Arranged(NamedTuple):
-    """Each of `running_sums` is a product and the port that it is added to. They are also the last, unused outputs."""
-
-    program: Program
-    running_sums: dict[int, int]
-
-
-def arranged(program: Program, form: Form) -> Arranged:
+def arranged(program: Program, form: KernelForm) -> tuple[Program, dict[int, int]]:
+    """The program, and its running sums: the products that are added in place to a port, each with that port."""
     graph, sums = Graph(), _running_sums(program, form)
     summed = {node for _, _, terms in sums for node in terms}
     sizes, gone = program.sizes(program.starts), {entry for _, entry, _ in sums}
     carry = [graph.zero if entry in gone else carry_leaf(graph, entry, size) for entry, size in enumerate(sizes)]
 
     def build_product(index: int, arguments: list[Node]) -> Node:
-        value = program.instructions[index].value
-        a, b = Matrix(arguments[0], View(*value[0])), Matrix(arguments[1], View(*value[1]))
+        left, right, scale = program.instructions[index].value
+        a, b, plus = product_operands(arguments, left, right)
         if index in summed and not form.by_rows:
             a, b = _packed(a.T).T, _packed(b)
         elif form.by_rows:
             a, b = (b.T, a.T) if b.view.columns == 1 else (a, b)
             b = b if b.view.column_stride == 1 or b.view.columns == 1 else _packed(b)
-        return product(a, b, arguments[2] if arguments[2:] else None, value[2]).node
+        return product(a, b, plus, scale).node
 
-    roots = [*program.starts, *program.updates, *program.output_nodes(True), *program.output_nodes(False)]
+    roots = [*program.starts, *program.roots()]
     built = program.replay(graph, carry, roots, values_only=True, build_product=build_product)
 
     def nodes(old: list[int]) -> list[Node]:
@@ -43,14 +36,15 @@ def arranged(program: Program, form: Form) -> Arranged:
 
     terms = [(port, built[node]) for port, _, each in sums for node in each if built[node].operation == "product"]
     outputs = [(nodes(list(output.nodes)), output.timed) for output in program.outputs]
+    # A last output, dropped below, keeps the running sums in the program and tells where they end up.
     outputs.append(([node for _, node in terms], True))
     whole = freeze(program.inputs, outputs, nodes(program.starts), nodes(program.updates), program.reverse)
     running = {node: port for node, (port, _) in zip(whole.outputs[-1].nodes, terms)}
-    return Arranged(whole._replace(outputs=whole.outputs[:-1], has_blocks=True), running)
+    return whole._replace(outputs=whole.outputs[:-1], has_blocks=True), running
 
 
 def _packed(matrix: Matrix) -> Matrix:
-    return Matrix.dense(matrix.packed(), *matrix.view[:2])
+    return Matrix.dense(matrix.packed(), *matrix.view.shape)
 
 
 def readers_of(program: Program) -> dict[int, list[int]]:
@@ -59,12 +53,12 @@ def readers_of(program: Program) -> dict[int, list[int]]:
     for index, row in enumerate(program.instructions):
         for argument in row.reads():
             readers[argument].append(index)
-    for node in (*program.starts, *program.updates, *program.output_nodes(True), *program.output_nodes(False)):
+    for node in (*program.starts, *program.roots()):
         readers[node].append(-1)
     return readers
 
 
-def _running_sums(program: Program, form: Form) -> list[tuple[int, int, list[int]]]:
+def _running_sums(program: Program, form: KernelForm) -> list[tuple[int, int, list[int]]]:
     """Each summed output that holds a carry entry which only ever gains products: its port, the entry, the products."""
     rows, readers, found = program.instructions, readers_of(program), []
 
@@ -98,7 +92,8 @@ def only_lower_is_read(program: Program, node: int, readers: list[int], columns:
         row = program.instructions[reader]
         if reader < 0 or row.operation != "assemble":
             return False
-        down, across = np.divmod(expand(row.value[list(row.arguments).index(node)])[0], columns)
+        sources, _ = expand(row.value[row.arguments.index(node)])
+        down, across = np.divmod(sources, columns)
         if (across > down).any():
             return False
     return bool(readers)

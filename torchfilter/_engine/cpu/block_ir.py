@@ -11,9 +11,9 @@ from ..compiler.boxes import Boxes, compress, expand, straight
 from .arithmetic_ir import Body
 from .arrangement import only_lower_is_read, readers_of
 from .matrix_ir import Operand, Routine
-from .module_ir import Function, Module
+from .module_ir import IrFunction, IrModule
 from .moves_ir import move_calls
-from .scratch import HEADER_LENGTH, PARAMETERS, Scratch
+from .scratch import HEADER_LENGTH, STEP_PARAMETERS, Scratch
 
 # A loop that reads and writes more blocks than this would run out of registers for their addresses.
 _LONGEST_GROUP = 24
@@ -22,15 +22,15 @@ _LONGEST_GROUP = 24
 class Blocks:
     """Defines `start`, `step` and `end`. Elementwise nodes of one size are gathered into one loop."""
 
-    def __init__(self, scratch: Scratch, module: Module, running_sums: dict[int, int]) -> None:
+    def __init__(self, scratch: Scratch, module: IrModule, running_sums: dict[int, int]) -> None:
         self.scratch, self.module, self.running_sums = scratch, module, running_sums
         self.program, self.form, self.rows = scratch.program, scratch.form, scratch.program.instructions
-        self.readers, self.code = readers_of(self.program), Function()
+        self.readers, self.code = readers_of(self.program), IrFunction()
         self.slots: dict[int, int] = {}
         self.free: dict[int, list[int]] = defaultdict(list)
         # Weights are multiplied by where they lie, so a port that nothing else reads is never copied.
         copied = {
-            row.value[0]
+            row.port
             for node, row in enumerate(self.rows)
             if row.operation == "input" and not all(self._reads_in_place(node, by) for by in self.readers[node])
         }
@@ -40,10 +40,7 @@ class Blocks:
 
     def define(self) -> None:
         program, rows = self.program, self.rows
-        reads = {*program.updates, *program.output_nodes(True), *program.output_nodes(False), *self.running_sums}
-        reads.update(node for row in rows if row.varies for node in row.reads())
-        hoisted = [node for node in sorted(reads) if rows[node].arguments and not rows[node].varies]
-        hoisted = [node for node in hoisted if node not in self.running_sums]
+        hoisted = [node for node in program.invariants() if node not in self.running_sums]
 
         self._evaluate([*hoisted, *program.starts])
         self._write_carry(program.starts)
@@ -60,12 +57,12 @@ class Blocks:
         self._close("i1 @end", f"ret i1 {self._not_finite()}")
 
     def _close(self, name: str, last: str) -> None:
-        self.module.define(name + PARAMETERS, [*self.code.lines, last])
-        self.code = Function()
+        self.module.define(name + STEP_PARAMETERS, [*self.code.lines, last])
+        self.code = IrFunction()
 
     def _reads_in_place(self, node: int, reader: int) -> bool:
         row, by = self.rows[node], self.rows[reader]
-        if reader < 0 or row.operation != "input" or not self.program.inputs[row.value[0]].shared:
+        if reader < 0 or row.operation != "input" or not self.program.inputs[row.port].shared:
             return False
         return by.operation == "product" and node not in by.arguments[2:] and reader not in self.running_sums
 
@@ -94,19 +91,19 @@ class Blocks:
         home = {node: number for number, nodes in enumerate(operations) for node in nodes}
         last_read = {read: home[node] for nodes in operations for node in nodes for read in rows[node].reads()}
         expiring = defaultdict(list)
-        for guard, run in groupby(enumerate(operations), lambda each: rows[each[1][0]].guard):
-            numbered, label = list(run), f"region{len(self.code.lines)}"
+        for guard, run in groupby(range(len(operations)), lambda number: rows[operations[number][0]].guard):
+            numbers, label = list(run), f"region{len(self.code.lines)}"
             if guard is not None:
                 self.code.lines += [f"br i1 {self._any(guard)}, label %{label}, label %{label}.skip", f"{label}:"]
             escaping = []
-            for number, nodes in numbered:
-                written = [node for node in nodes if node in kept or last_read.get(node, 0) > number]
+            for number in numbers:
+                written = [node for node in operations[number] if node in kept or last_read.get(node, 0) > number]
                 for node in written:
                     if node not in self.running_sums:
                         self.slots[node] = self._allocate(rows[node].size)
                         expiring[-1 if node in kept else last_read[node]].append(node)
-                        escaping += [node] * (node in kept or last_read[node] > numbered[-1][0])
-                self._operation(nodes, written)
+                        escaping += [node] * (node in kept or last_read[node] > numbers[-1])
+                self._operation(operations[number], written)
                 for node in expiring.pop(number, ()):
                     self.free[rows[node].size].append(self.slots.pop(node))
             if guard is not None:
@@ -143,7 +140,7 @@ class Blocks:
             return self._port(*row.value)
         return self._cell(self.scratch.carry[row.value] if row.operation == "carry" else self.slots[node])
 
-    def _call(self, code: Function, addresses: Sequence[str], count: int | str = 0) -> None:
+    def _call(self, code: IrFunction, addresses: Sequence[str], count: int | str = 0) -> None:
         parameters = "".join(f"ptr noalias %a{place}, " for place in range(len(addresses))) + "i64 %count"
         arguments = "".join(f"ptr {address}, " for address in addresses)
         self.code.lines.append(f"call void {self.module.routine(parameters, code.lines)}({arguments}i64 {count})")
@@ -155,22 +152,21 @@ class Blocks:
         return -(-size * self.form.lanes // self.form.vector.lanes)
 
     def _clear(self, address: str, size: int) -> None:
-        code, kind = Function(), self.form.vector.type
+        code, kind = IrFunction(), self.form.vector.type
         code.loop("%count", lambda index: code.store(kind, "zeroinitializer", code.at(kind, "%a0", index)))
         self._call(code, [address], self._vectors(size))
 
     def _any(self, guard: int) -> str:
         lanes, scalar = self.form.lanes, self.form.vector.scalar
         value = self.code.load(f"<{lanes} x {scalar}>", self._address(guard))
-        mask = self.code.emit(f"fcmp une <{lanes} x {scalar}> {value}, zeroinitializer")
-        return self.code.emit(f"icmp ne i{lanes} {self.code.emit(f'bitcast <{lanes} x i1> {mask} to i{lanes}')}, 0")
+        return self.code.any_lane(self.code.emit(f"fcmp une <{lanes} x {scalar}> {value}, zeroinitializer"), lanes)
 
     def _operation(self, nodes: list[int], written: list[int]) -> None:
         node, row = nodes[0], self.rows[nodes[0]]
         if row.operation not in BLOCK_OPERATIONS:
             self._elementwise(nodes, written)
         elif row.operation == "assemble":
-            counts = np.bincount(np.concatenate([expand(boxes)[1] for boxes in row.value]), minlength=row.size)
+            counts = np.bincount(np.concatenate([targets for _, targets in map(expand, row.value)]), minlength=row.size)
             if counts.min() != 1 or counts.max() != 1:
                 self._clear(self._address(node), row.size)
             for argument, boxes in zip(row.arguments, row.value):
@@ -183,15 +179,14 @@ class Blocks:
             self._triangular(node)
 
     def _elementwise(self, nodes: list[int], written: list[int]) -> None:
-        rows, code = self.rows, Function()
+        rows, code = self.rows, IrFunction()
         read = dict.fromkeys(each for node in nodes for each in rows[node].arguments if each not in nodes)
         blocks = [*(node for node in read if rows[node].operation != "constant"), *written]
 
         def one_vector(index: str) -> None:
             slots = {node: (code.at(self.form.vector.type, f"%a{k}", index), 0) for k, node in enumerate(blocks)}
-            body = Body(
-                self.program, self.form.vector, {n: slots[n] for n in read if n in slots}, self.module.declarations
-            )
+            stored = {node: slots[node] for node in read if node in slots}
+            body = Body(self.program, self.form.vector, stored, self.module.declarations)
             body.evaluate_all(nodes, [(node, slots[node]) for node in written])
             code.lines += body.lines
 
@@ -200,24 +195,20 @@ class Blocks:
 
     def _product(self, node: int) -> None:
         row, code = self.rows[node], Routine(self.form, self.module)
-        addresses, operands = [], []
-        for place, (argument, view) in enumerate(zip(row.arguments, row.value[:2])):
+        (left, right, scale), addresses, operands = row.value, [], []
+        for place, (argument, view) in enumerate(zip(row.arguments, (left, right))):
             in_place = self._reads_in_place(argument, node)
-            source = self.rows[argument].value
-            addresses.append(self._tensor(source[0]) if in_place else self._address(argument))
-            operands.append(
-                Operand(f"%a{place}", view._replace(offset=view.offset + (source[1] if in_place else 0)), in_place)
-            )
+            port, offset = self.rows[argument].value if in_place else (0, 0)
+            addresses.append(self._tensor(port) if in_place else self._address(argument))
+            operands.append(Operand(f"%a{place}", view._replace(offset=view.offset + offset), in_place))
         a, b = operands
-        out = Operand("%a2", View.dense(a.view.rows, b.view.columns))
-        lower = a.view.rows == b.view.columns and only_lower_is_read(
-            self.program, node, self.readers[node], a.view.rows
-        )
+        out = Operand("%a2", View.dense(left.rows, right.columns))
+        lower = left.rows == right.columns and only_lower_is_read(self.program, node, self.readers[node], left.rows)
         if not self.form.by_rows and not lower and ((b.shared and not a.shared) or a.view.rows == 1):
             # A tile is tall, and its long side should be the operand that is cheap to read.
             a, b, out = b.T, a.T, out.T
         plus = out._replace(base="%a3") if row.arguments[2:] else None
-        code.product(a, b, out, plus, row.value[2], lower, a.view.columns)
+        code.product(a, b, out, plus, scale, lower, a.view.columns)
         self._call(code, [*addresses, self._address(node), *map(self._address, row.arguments[2:])])
 
     def _add_product(self, node: int) -> None:
@@ -227,18 +218,14 @@ class Blocks:
         if not self.form.by_rows:
             for place, argument in enumerate(row.arguments):
                 size = self.rows[argument].size
-                borrowed.append((size, self._allocate(size)))
-                apart = self._cell(borrowed[-1][1])
-                self.code.lines.append(
-                    f"call void @store(ptr {addresses[place]}, ptr {apart}, i64 {size}, i64 %lanes, i64 {size})"
-                )
+                borrowed.append((size, slot := self._allocate(size)))
+                apart, counts = self._cell(slot), f"i64 {size}, i64 %lanes, i64 {size}"
+                self.code.lines.append(f"call void @store(ptr {addresses[place]}, ptr {apart}, {counts})")
                 addresses[place] = apart
             count = self.code.index(("%lanes", left.columns))
-            left, right = View.dense(left.columns, left.rows).T, View.dense(*right[:2])
-        code, out = (
-            Routine(self.form._replace(by_rows=True), self.module),
-            Operand("%a2", View.dense(left.rows, right.columns)),
-        )
+            left, right = View.dense(left.columns, left.rows).T, View.dense(*right.shape)
+        code = Routine(self.form._replace(by_rows=True), self.module)
+        out = Operand("%a2", View.dense(left.rows, right.columns))
         code.product(Operand("%a0", left), Operand("%a1", right), out, out, scale, False, "%count")
         self._call(code, [*addresses, self._tensor(self.running_sums[node])], count)
         for size, slot in borrowed:
@@ -258,9 +245,8 @@ class Blocks:
         slot, out = self._allocate(size), Operand("%a2", View.dense(count, count))
         work, spare = self._cell(slot), self._cell(slot + count * columns)
         if row.operation == "lower_factor":
-            self._move(
-                compress(View.dense(count, columns).T.positions().ravel(), np.arange(count * columns)), given[0], work
-            )
+            transposed = View.dense(count, columns).T.positions().ravel()
+            self._move(compress(transposed, np.arange(count * columns)), given[0], work)
             self._move(straight(count), given[1], spare)
             code.lower_factor(Operand("%a0", View.dense(columns, count)), Operand("%a1", View.dense(2, count)), out)
             self._call(code, [work, spare, target])
@@ -285,28 +271,27 @@ class Blocks:
 
     def _write_outputs(self, timed: bool) -> None:
         for index, output in enumerate(self.program.outputs, len(self.program.inputs)):
-            sizes = self.program.sizes(output.nodes)
-            for node, offset, size in (
-                zip(output.nodes, accumulate(sizes, initial=0), sizes) if output.timed == timed else ()
-            ):
-                if not self.scratch.is_summed(index):
+            sizes = self.program.sizes(output.nodes) if output.timed == timed else []
+            for node, offset, size in zip(output.nodes, accumulate(sizes, initial=0), sizes):
+                if self.scratch.is_summed(index):
+                    self._add_lanes(node, index, offset)
+                else:
                     self._move(straight(size), self._address(node), self._port(index, offset))
-                    continue
-                code, scalar = Function(), self.form.vector.scalar
 
-                def add(entry: str, code: Function = code, scalar: str = scalar) -> None:
-                    cell, target = code.at(self.form.cell, "%a0", entry), code.at(scalar, "%a1", entry)
-                    (total,) = code.loop(
-                        "%count",
-                        lambda lane, total: [
-                            code.emit(f"fadd {scalar} {total}, {code.load(scalar, code.at(scalar, cell, lane))}")
-                        ],
-                        [(scalar, code.load(scalar, target))],
-                    )
-                    code.store(scalar, total, target)
+    def _add_lanes(self, node: int, port: int, offset: int) -> None:
+        """Add a node, over the lanes that hold a sequence, to a summed output."""
+        code, scalar = IrFunction(), self.form.vector.scalar
 
-                code.loop(size, add)
-                self._call(code, [self._address(node), self.code.at(scalar, self._tensor(index), offset)], "%lanes")
+        def one_entry(entry: str) -> None:
+            def add(lane: str, total: str) -> list[str]:
+                return [code.emit(f"fadd {scalar} {total}, {code.load(scalar, code.at(scalar, cell, lane))}")]
+
+            cell, target = code.at(self.form.cell, "%a0", entry), code.at(scalar, "%a1", entry)
+            (total,) = code.loop("%count", add, [(scalar, code.load(scalar, target))])
+            code.store(scalar, total, target)
+
+        code.loop(self.rows[node].size, one_entry)
+        self._call(code, [self._address(node), self.code.at(scalar, self._tensor(port), offset)], "%lanes")
 
     def _not_finite(self) -> str:
         """Zero times a number is NaN unless the number is finite."""
@@ -315,12 +300,9 @@ class Blocks:
         for node in () if self.form.summed else dict.fromkeys(self.program.output_nodes(False)):
 
             def add(index: str, total: str, base: str = self._address(node)) -> list[str]:
-                zero = code.emit(
-                    f"fmul {kind} {code.load(kind, code.at(self.form.cell, base, index))}, zeroinitializer"
-                )
+                value = code.load(kind, code.at(self.form.cell, base, index))
+                zero = code.emit(f"fmul {kind} {value}, zeroinitializer")
                 return [code.emit(f"fadd {kind} {total}, {zero}")]
 
             (total,) = code.loop(self.rows[node].size, add, [(kind, total)])
-        bits = f"i{self.form.lanes}"
-        mask = code.emit(f"fcmp uno {kind} {total}, zeroinitializer")
-        return code.emit(f"icmp ne {bits} {code.emit(f'bitcast <{self.form.lanes} x i1> {mask} to {bits}')}, 0")
+        return code.any_lane(code.emit(f"fcmp uno {kind} {total}, zeroinitializer"), self.form.lanes)

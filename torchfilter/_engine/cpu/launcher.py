@@ -11,7 +11,7 @@ from ..errors import Unfusable
 from ..launch import Call
 from .machine import prefer_huge_pages, vector_for
 from .native import NativeCode
-from .scratch import Form
+from .scratch import KernelForm
 
 # With a lane for each sequence, a step that reads or writes more numbers than this at once outgrows the nearest caches.
 _LARGEST_PORT_IN_LANES = 700
@@ -33,7 +33,7 @@ class CpuLauncher:
         if key not in self._codes:
             with building():
                 try:
-                    self._codes[key] = self._codes.get(key) or NativeCode(self.program, Form(self.vector, *key))
+                    self._codes[key] = self._codes.get(key) or NativeCode(self.program, KernelForm(self.vector, *key))
                 except (ImportError, OSError, RuntimeError, MemoryError) as error:
                     self._codes[key] = f"the kernel could not be built or loaded: {' '.join(str(error).split())}"
         if isinstance(code := self._codes[key], str):
@@ -41,17 +41,15 @@ class CpuLauncher:
         return code
 
     def strides(self, call: Call) -> list[int]:
-        shared = (*call.shared_inputs, *(call.shared_outputs or (False,) * len(call.output_shapes)))
+        shared = call.shared_ports()
         return [0 if same else size * call.steps if timed else size for (size, timed), same in zip(self._ports, shared)]
 
     def launch(self, call: Call, inputs: Sequence[Tensor]) -> tuple[list[Tensor], bool]:
         code = self.code_for(call)
         shards, summed = code.shards(call), call.summed_outputs or (False,) * len(call.output_shapes)
-        outputs = [
-            torch.zeros((shards, *shape), dtype=self.dtype, device="cpu")
-            if is_summed
-            else prefer_huge_pages(torch.empty(shape, dtype=self.dtype, device="cpu"))
-            for shape, is_summed in zip(call.output_shapes, summed)
-        ]
+        outputs = []
+        for shape, is_summed in zip(call.output_shapes, summed):
+            output = torch.empty((shards, *shape) if is_summed else shape, dtype=self.dtype, device="cpu")
+            outputs.append(output.zero_() if is_summed else prefer_huge_pages(output))
         finite = code.run(call, [*self.strides(call), *map(Tensor.data_ptr, (*inputs, *outputs))], shards)
         return [output.sum(0) if is_summed else output for output, is_summed in zip(outputs, summed)], finite

@@ -1,8 +1,8 @@
 """LLVM IR for a whole kernel: the loops over groups of sequences and over time.
 
-`run` takes an array of 64-bit integers: the `Header`, a batch stride for each input and output, and then the address
-of each. A stride of 0 means that all sequences share the tensor. Group `g` belongs to shard `g mod shards`, and threads
-claim whole shards. A summed output has a row for each shard.
+`run` takes an array of 64-bit integers: the `LaunchHeader`, a batch stride for each input and output, and then the
+address of each. A stride of 0 means that all sequences share the tensor. Group `g` belongs to shard `g mod shards`, and
+threads claim whole shards. A summed output has a row for each shard.
 """
 
 from typing import NamedTuple
@@ -10,8 +10,8 @@ from typing import NamedTuple
 from ..compiler.program import Program
 from .arrangement import arranged
 from .block_ir import Blocks
-from .module_ir import Module
-from .scratch import HEADER_LENGTH, Form, Scratch
+from .module_ir import IrModule
+from .scratch import HEADER_LENGTH, KernelForm, Scratch
 from .transfer_ir import transfer_functions
 from .unrolled_ir import Unrolled
 
@@ -21,7 +21,7 @@ MOST_STACK_BYTES = 32 * 1024
 _FLUSH_DENORMALS = 0x8040
 
 
-class Header(NamedTuple):
+class LaunchHeader(NamedTuple):
     next_shard: int
     # Raised by the kernel if an output that is not timed is not finite.
     not_finite: int
@@ -32,15 +32,13 @@ class Header(NamedTuple):
     free_memory: int
 
 
-def kernel_ir(program: Program, form: Form, triple: str) -> tuple[list[str], int]:
+def kernel_ir(program: Program, form: KernelForm, triple: str) -> tuple[list[str], int]:
     """The modules, and the bytes of scratch memory that each thread needs."""
     program, running_sums = arranged(program, form) if program.has_blocks else (program, {})
-    scratch, module = Scratch(program, form), Module(form.vector, triple)
+    scratch, module = Scratch(program, form), IrModule(form.vector, triple)
     module.definitions.append(transfer_functions(form.vector))
-    module.declarations |= {
-        "declare i64 @llvm.umin.i64(i64, i64)",
-        "declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)",
-    }
+    module.declarations.add("declare i64 @llvm.umin.i64(i64, i64)")
+    module.declarations.add("declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)")
     (Blocks(scratch, module, running_sums) if program.has_blocks else Unrolled(scratch, module)).define()
     size = -(-scratch.bytes // 64) * 64
     module.define("void @run(ptr %arguments)", [_run(scratch, module, size)])
@@ -60,7 +58,7 @@ def _transfers(scratch: Scratch, outputs: bool, timed: bool) -> str:
             f"{p}.offset = add i64 {p}.row, {p}.column",
             f"{p}.data = getelementptr {form.vector.scalar}, ptr {p}, i64 {p}.offset",
             f"{p}.count = mul i64 {'%tile_steps' if timed else 1}, {port.size}",
-            f"{p}.bytes = mul i64 {p}.count, {8 if form.vector.double else 4}",
+            f"{p}.bytes = mul i64 {p}.count, {form.vector.scalar_bits // 8}",
             f"{p}.shared = icmp eq i64 {p}.stride, 0",
             f"{p}.lanes = select i1 {p}.shared, i64 1, i64 %lanes",
             f"{p}.slots = getelementptr {form.cell}, ptr %scratch, i64 {offset}",
@@ -82,16 +80,13 @@ def _transfers(scratch: Scratch, outputs: bool, timed: bool) -> str:
     return "\n".join(lines)
 
 
-def _run(scratch: Scratch, module: Module, size: int) -> str:
-    fields = [(f"%{name}", "i64", place) for place, name in enumerate(Header._fields)]
-    assert len(fields) == HEADER_LENGTH
-    unpack = [f"{name}.at = getelementptr i64, ptr %arguments, i64 {place}" for name, _, place in fields]
+def _run(scratch: Scratch, module: IrModule, size: int) -> str:
+    assert len(LaunchHeader._fields) == HEADER_LENGTH
+    unpack = [f"%{name}.at = getelementptr i64, ptr %arguments, i64 {k}" for k, name in enumerate(LaunchHeader._fields)]
     unpack += [f"%{name} = load i64, ptr %{name}.at" for name in ("batch", "steps", "shards")]
     for index in scratch.offsets:
-        for name, kind, place in (
-            (f"%p{index}.stride", "i64", index),
-            (f"%p{index}", "ptr", index + len(scratch.ports)),
-        ):
+        port = f"%p{index}"
+        for name, kind, place in ((f"{port}.stride", "i64", index), (port, "ptr", index + len(scratch.ports))):
             unpack.append(f"{name}.at = getelementptr i64, ptr %arguments, i64 {HEADER_LENGTH + place}")
             unpack.append(f"{name} = load {kind}, ptr {name}.at")
     if size <= MOST_STACK_BYTES:
@@ -100,7 +95,7 @@ def _run(scratch: Scratch, module: Module, size: int) -> str:
         unpack.append(f"%memory = atomicrmw add ptr %free_memory.at, i64 {size} monotonic")
         unpack.append("%scratch = inttoptr i64 %memory to ptr")
     flush = restore = ""
-    if module.is_x86:
+    if module.triple.startswith("x86_64"):
         module.declarations |= {"declare void @llvm.x86.sse.stmxcsr(ptr)", "declare void @llvm.x86.sse.ldmxcsr(ptr)"}
         flush = f"""%modes = alloca i32
 call void @llvm.x86.sse.stmxcsr(ptr %modes)

@@ -3,11 +3,13 @@
 import ctypes
 import mmap
 import os
+import struct
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import torch
 
 # The 3.5-ulp forms are much faster, and are those that torch itself uses for sine and cosine.
@@ -34,8 +36,14 @@ class Vector(NamedTuple):
         return f"<{self.lanes} x i1>"
 
     @property
-    def bits(self) -> int:
-        return self.lanes * (64 if self.double else 32)
+    def scalar_bits(self) -> int:
+        return 64 if self.double else 32
+
+    def constant(self, value: float) -> str:
+        """LLVM spells even a float with a double's bits."""
+        with np.errstate(over="ignore"):
+            bits = struct.pack(">d", value if self.double else np.float32(value))
+        return f"splat ({self.scalar} 0x{bits.hex()})"
 
 
 def vector_for(dtype: torch.dtype) -> Vector:
@@ -52,13 +60,13 @@ def _torch_library() -> ctypes.CDLL | None:
     return None
 
 
-def torch_function(symbol: str) -> Any:
+def torch_function(symbol: str) -> "ctypes._NamedFuncPointer | None":
     """A C function from torch's library or from one that it links, or `None`."""
     return getattr(_torch_library(), symbol, None)
 
 
 @cache
-def c_function(symbol: str) -> Any:
+def c_function(symbol: str) -> "ctypes._NamedFuncPointer | None":
     """A function of the system's C libraries, or `None`."""
     for library in ("ucrtbase", "ntdll") if os.name == "nt" else (None,):
         if (function := getattr(ctypes.CDLL(library), symbol, None)) is not None:

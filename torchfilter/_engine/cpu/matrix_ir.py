@@ -3,7 +3,6 @@
 A matrix's row is cut into chunks that fill a register: several cells by rows, or else one cell.
 """
 
-import struct
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,8 +10,8 @@ import torch
 
 from ..compiler.blocks import View
 from ..factors import LOST_ROUNDINGS, smallest_variance
-from .module_ir import Function, Module
-from .scratch import Form
+from .module_ir import IrFunction, IrModule
+from .scratch import KernelForm
 
 # For each number of rows, the chunks across a tile, so that its sums fill at most twelve registers.
 _TILE_CHUNKS = {1: 8, 2: 4, 3: 4, 4: 3, 5: 2, 6: 2}
@@ -34,17 +33,14 @@ class Operand(NamedTuple):
         return self._replace(view=self.view.T)
 
 
-class Routine(Function):
-    def __init__(self, form: Form, module: Module) -> None:
+class Routine(IrFunction):
+    def __init__(self, form: KernelForm, module: IrModule) -> None:
         super().__init__()
         self.form, self.module, self.scalar = form, module, form.vector.scalar
+        self.number = form.vector.constant
 
     def kind(self, columns: int = 1) -> str:
         return f"<{columns * self.form.lanes} x {self.scalar}>"
-
-    def number(self, value: float) -> str:
-        value = value if self.form.vector.double else struct.unpack("f", struct.pack("f", value))[0]
-        return f"splat ({self.scalar} 0x{struct.pack('>d', value).hex()})"
 
     def spread(self, value: str, given: int, wanted: int) -> str:
         """A vector of one number, repeated; or a vector as it is."""
@@ -81,7 +77,7 @@ class Routine(Function):
         return self.emit(f"select <{self.form.lanes} x i1> {mask}, {self.kind()} {a}, {self.kind()} {b}")
 
     def intrinsic(self, name: str, value: str) -> str:
-        kind, symbol = self.kind(), f"llvm.{name}.v{self.form.lanes}f{64 if self.form.vector.double else 32}"
+        kind, symbol = self.kind(), f"llvm.{name}.v{self.form.lanes}f{self.form.vector.scalar_bits}"
         self.module.declarations.add(f"declare {kind} @{symbol}({kind}) nounwind nobuiltin memory(none)")
         return self.emit(f"call {kind} @{symbol}({kind} {value})")
 
@@ -120,7 +116,7 @@ class Routine(Function):
         self, a: Operand, b: Operand, out: Operand, plus: Operand | None, scale: float, lower: bool, depth: Index
     ) -> None:
         """With `lower`, tiles above the diagonal are left unwritten."""
-        count, columns = out.view[:2]
+        count, columns = out.view.shape
         height = -(-count // -(-count // 6))
 
         def panel(first: Index, chunks: list[Chunk]) -> None:
@@ -131,9 +127,8 @@ class Routine(Function):
                     for column, width in chunks:
                         total = next(totals)
                         total = total if scale == 1 else self.do("fmul", total, self.number(scale), width)
-                        total = (
-                            self.do("fadd", total, self.chunk(addend, row, column, width), width) if addend else total
-                        )
+                        if addend:
+                            total = self.do("fadd", total, self.chunk(addend, row, column, width), width)
                         self.put(target, row, column, total, width)
 
             start = self.emit(f"udiv i64 {first}, {height}") if lower else 0
@@ -178,13 +173,13 @@ class Routine(Function):
 
         self.loop(size, one_row)
 
-    def _inverse_root(self, pivot: str, floor: str) -> tuple[str, str, str]:
-        """Whether a pivot is lost; the floor's root if so and its own if not; and the inverse of its root, or 0."""
+    def _inverse_root(self, pivot: str, floor: str) -> tuple[str, str]:
+        """A pivot's root, and the inverse of that. For a pivot that is lost to rounding, the floor's root, and 0."""
         dtype = torch.float64 if self.form.vector.double else torch.float32
         floor = self.do("fadd", floor, self.number(smallest_variance(dtype)))
         lost = self.do("fcmp ole", pivot, floor)
         root = self.intrinsic("sqrt", self.choose(lost, floor, pivot))
-        return lost, root, self.choose(lost, "zeroinitializer", self.do("fdiv", self.number(1.0), root))
+        return root, self.choose(lost, "zeroinitializer", self.do("fdiv", self.number(1.0), root))
 
     def _finish_row(self, out: Operand, row: Index, inverse: str) -> None:
         self.map_row(out, row, lambda chunk, _, width: self.times(chunk, inverse, width))
@@ -200,7 +195,7 @@ class Routine(Function):
         def one_row(row: Index) -> None:
             self.eliminate(out.T, out, matrix, row, 0, row)
             floor = self.entry(errors, 0, row) if errors else rounding(row, 1.0)
-            _, root, inverse = self._inverse_root(self.entry(out, row, row), floor)
+            root, inverse = self._inverse_root(self.entry(out, row, row), floor)
             self._finish_row(out, row, inverse)
             if errors is None:
                 self.put(out, row, row, root)
@@ -209,9 +204,8 @@ class Routine(Function):
 
             def grown(error: str, column: Index, width: int) -> str:
                 entries = self.chunk(out, row, column, width)
-                return self.do(
-                    "fadd", error, self.times(self.do("fmul", entries, entries, width), growth, width), width
-                )
+                squares = self.do("fmul", entries, entries, width)
+                return self.do("fadd", error, self.times(squares, growth, width), width)
 
             self.map_row(errors, 0, grown)
 
@@ -221,7 +215,7 @@ class Routine(Function):
 
     def lower_factor(self, work: Operand, floors: Operand, out: Operand) -> None:
         """The transposed factor. `work` holds the rows as its columns, and is used up; `floors` has a spare row."""
-        depth, size = work.view[:2]
+        depth, size = work.view.shape
         width = self.form.vector.lanes // self.form.lanes
 
         def one_row(row: Index) -> None:
@@ -242,7 +236,7 @@ class Routine(Function):
 
             unfinished(project)
             floor = self.entry(floors, 0, row)
-            inverse = self._inverse_root(self.entry(out, row, row), self.do("fmul", floor, floor))[2]
+            _, inverse = self._inverse_root(self.entry(out, row, row), self.do("fmul", floor, floor))
             self._finish_row(out, row, inverse)
             self.loop(depth, lambda k: self.put(floors, 1, k, self.do("fmul", self.entry(pivot_row, 0, k), inverse)))
 
@@ -253,9 +247,8 @@ class Routine(Function):
                     target = self.moved(work, k, first)
                     for share, (column, wide) in zip(shares, chunks):
                         part = self.do("fmul", share, self.entry(floors, 1, k, wide), wide)
-                        self.put(
-                            target, 0, column, self.do("fsub", self.chunk(target, 0, column, wide), part, wide), wide
-                        )
+                        rest = self.do("fsub", self.chunk(target, 0, column, wide), part, wide)
+                        self.put(target, 0, column, rest, wide)
 
                 self.loop(depth, one_entry)
 

@@ -10,15 +10,20 @@ _MODULE_LINES = 4000
 Carried = Sequence[tuple[str, str]]
 
 
-class Function:
+class IrFunction:
+    prefix = "%n"
+
     def __init__(self) -> None:
         self.lines: list[str] = []
         self._block = "entry"
 
     def emit(self, text: str) -> str:
-        name = f"%n{len(self.lines)}"
+        name = f"{self.prefix}{len(self.lines)}"
         self.lines.append(f"{name} = {text}")
         return name
+
+    def any_lane(self, mask: str, lanes: int) -> str:
+        return self.emit(f"icmp ne i{lanes} {self.emit(f'bitcast <{lanes} x i1> {mask} to i{lanes}')}, 0")
 
     def begin(self, label: str) -> None:
         self.lines.append(f"{label}:")
@@ -66,17 +71,13 @@ class Function:
         return [self.emit(merge) for merge in merges]
 
 
-class Module:
+class IrModule:
     def __init__(self, vector: Vector, triple: str) -> None:
         self.vector, self.triple = vector, triple
         self.declarations: set[str] = set()
         self.definitions: list[str] = []
         self._names: dict[str, str] = {}
         self._tables: dict[str, str] = {}
-
-    @property
-    def is_x86(self) -> bool:
-        return self.triple.startswith("x86_64")
 
     def define(self, signature: str, lines: Sequence[str]) -> None:
         visibility = "" if "@run(" in signature else "hidden "
@@ -106,7 +107,8 @@ class Module:
             groups[-1].append(definition)
         # Windows probes a large stack frame by a call, and knows no other way.
         probe = "" if "windows" in self.triple else '"probe-stack"="inline-asm"'
-        attributes = f'attributes #0 = {{ nounwind noinline "min-legal-vector-width"="{self.vector.bits}" {probe} }}'
+        bits = self.vector.lanes * self.vector.scalar_bits
+        attributes = f'attributes #0 = {{ nounwind noinline "min-legal-vector-width"="{bits}" {probe} }}'
         bodies = ["\n".join(group) for group in groups]
         declared = [_declarations(body) for body in bodies]
         texts = []

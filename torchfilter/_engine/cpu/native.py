@@ -7,7 +7,8 @@ import os
 from array import array
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 
@@ -16,13 +17,16 @@ from ..cache import cached
 from ..compiler.graph import LIBRARY_FUNCTIONS
 from ..compiler.program import Program, merge_carry
 from ..launch import Call
-from .loop_ir import MOST_STACK_BYTES, Header, kernel_ir
+from .loop_ir import MOST_STACK_BYTES, LaunchHeader, kernel_ir
 from .machine import Vector, c_function, torch_function, vector_math_symbol
-from .scratch import Form
+from .scratch import KernelForm
+
+if TYPE_CHECKING:
+    from llvmlite.binding import LLJIT, TargetMachine
 
 # Below this many vector operations, waking a second thread costs more than it saves.
 _LEAST_PARALLEL_WORK = 200_000
-_NOT_FINITE = Header._fields.index("not_finite")
+_NOT_FINITE = LaunchHeader._fields.index("not_finite")
 _library_numbers = itertools.count()
 _first_process = os.getpid()
 
@@ -34,7 +38,7 @@ class Cpu(NamedTuple):
 
 
 @cache
-def _llvm() -> Any:
+def _llvm() -> ModuleType:
     # Imported late: the torch back end has no use for it.
     import llvmlite.binding as llvm
 
@@ -49,7 +53,7 @@ def host() -> Cpu:
     return Cpu(llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
 
 
-def _target_machine(cpu: Cpu) -> Any:
+def _target_machine(cpu: Cpu) -> "TargetMachine":
     # Windows' own object format needs a runtime that the in-memory linker does not have.
     triple = cpu.triple + "-elf" * ("windows" in cpu.triple)
     target = _llvm().Target.from_triple(triple)
@@ -57,13 +61,13 @@ def _target_machine(cpu: Cpu) -> Any:
 
 
 @cache
-def _linker() -> Any:
+def _linker() -> "LLJIT":
     # JITLink keeps an object's sections together. The older linker aborts when they land 2 GB apart.
     return _llvm().create_lljit_compiler(_target_machine(host()), use_jit_link=True, suppress_errors=True)
 
 
 @cache
-def _openmp() -> Any:
+def _openmp() -> "ctypes._NamedFuncPointer | None":
     """OpenMP's fork and join. Torch's idle threads spin, so threads of our own would compete with them for cores."""
     parallel = torch_function("GOMP_parallel")
     if parallel is not None:
@@ -75,17 +79,11 @@ def supplied_symbols(vector: Vector, triple: str) -> list[str]:
     """All that a kernel may call. It is linked against nothing else."""
     scalar = [name + "f" * (not vector.double) for name in (*LIBRARY_FUNCTIONS, "floor", "rint")]
     packed = [symbol for name in LIBRARY_FUNCTIONS if (symbol := vector_math_symbol(name, vector))]
-    return [
-        *scalar,
-        *packed,
-        "memcpy",
-        "memset",
-        *["__chkstk"] * ("windows" in triple),
-        *["bzero"] * ("apple" in triple),
-    ]
+    system = ["__chkstk"] if "windows" in triple else ["bzero"] if "apple" in triple else []
+    return [*scalar, *packed, "memcpy", "memset", *system]
 
 
-def object_code(program: Program, form: Form, cpu: Cpu) -> tuple[list[bytes], int]:
+def object_code(program: Program, form: KernelForm, cpu: Cpu) -> tuple[list[bytes], int]:
     """The object files, and the bytes of scratch memory that each thread needs."""
     if any(row.operation == "tangent" for row in program.instructions):
         program = merge_carry(program, values_only=True)
@@ -102,16 +100,15 @@ def object_code(program: Program, form: Form, cpu: Cpu) -> tuple[list[bytes], in
 
 
 class NativeCode:
-    def __init__(self, program: Program, form: Form) -> None:
+    def __init__(self, program: Program, form: KernelForm) -> None:
         symbols = supplied_symbols(form.vector, host().triple)
 
         def build() -> bytes:
             objects, scratch_bytes = object_code(program, form, host())
             return json.dumps([[*map(len, objects)], scratch_bytes]).encode() + b"\n" + b"".join(objects)
 
-        contents, _, code = cached(
-            json.dumps([program, form, symbols, host(), _llvm().llvm_version_info]), build
-        ).partition(b"\n")
+        key = json.dumps([program, form, symbols, host(), _llvm().llvm_version_info])
+        contents, _, code = cached(key, build).partition(b"\n")
         lengths, self._scratch_bytes = json.loads(contents)
         builder = _llvm().JITLibraryBuilder().export_symbol("run")
         for end, length in zip(itertools.accumulate(lengths), lengths):
@@ -124,9 +121,7 @@ class NativeCode:
         self._address = self._library["run"]
         self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address)
         self._lanes, self._sums = form.lanes, any(form.summed)
-        depths = [row.value[0][1] if row.operation == "product" else 1 for row in program.instructions]
-        self._work = sum(row.size * depth for row, depth in zip(program.instructions, depths)) // form.vector.lanes
-        self._work *= form.lanes
+        self._work = sum(row.work for row in program.instructions) // form.vector.lanes * form.lanes
 
     def shards(self, call: Call) -> int:
         groups = -(-call.batch // self._lanes)

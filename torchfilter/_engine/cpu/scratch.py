@@ -10,10 +10,10 @@ _TILE_CELLS = 512
 # The integers that a kernel is given before the strides and the addresses.
 HEADER_LENGTH = 6
 # Those of `start`, `step` and `end`: the step is counted within its tile, and `lanes` hold real sequences.
-PARAMETERS = "(ptr noalias %scratch, i64 %step, ptr %arguments, i64 %shard, i64 %lanes)"
+STEP_PARAMETERS = "(ptr noalias %scratch, i64 %step, ptr %arguments, i64 %shard, i64 %lanes)"
 
 
-class Form(NamedTuple):
+class KernelForm(NamedTuple):
     """A cell is one number of each sequence in flight: a vector with a lane for each, or, `by_rows`, one number."""
 
     vector: Vector
@@ -33,9 +33,9 @@ class Form(NamedTuple):
 class Scratch:
     """Offsets are in cells: first the carry, then the ports, then whatever the arithmetic asks for."""
 
-    def __init__(self, program: Program, form: Form) -> None:
+    def __init__(self, program: Program, form: KernelForm) -> None:
         self.program, self.form, self.ports, self.size = program, form, program.ports(), 0
-        read = {row.value[0] for row in program.instructions if row.operation == "input"}
+        read = {row.port for row in program.instructions if row.operation == "input"}
         self.used = [k for k, port in enumerate(self.ports) if port.size and (k in read or self.is_output(k))]
         per_step = sum(self.ports[index].size for index in self.used if self.ports[index].timed)
         self.tile = 16 * max(1, min(4, _TILE_CELLS // (16 * per_step or 1))) if per_step <= 64 else 4
@@ -63,4 +63,4 @@ class Scratch:
     @property
     def bytes(self) -> int:
         """With room for a vector that overhangs the end."""
-        return (self.size * self.form.lanes + 2 * self.form.vector.lanes) * (8 if self.form.vector.double else 4)
+        return (self.size * self.form.lanes + 2 * self.form.vector.lanes) * self.form.vector.scalar_bits // 8

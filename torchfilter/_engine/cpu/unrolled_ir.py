@@ -3,8 +3,8 @@
 from collections import defaultdict
 
 from .arithmetic_ir import Body, Slot, Write, nodes_to_compute
-from .module_ir import Module
-from .scratch import PARAMETERS, Scratch
+from .module_ir import IrModule
+from .scratch import STEP_PARAMETERS, Scratch
 
 # LLVM's time grows faster than a function's length, so longer runs are split into several functions.
 _LONGEST_FUNCTION = 2500
@@ -15,16 +15,15 @@ _MOST_COPIES = 100
 class Unrolled:
     """Defines `start`, `step` and `end`."""
 
-    def __init__(self, scratch: Scratch, module: Module) -> None:
+    def __init__(self, scratch: Scratch, module: IrModule) -> None:
         self.scratch, self.module = scratch, module
         self.program, self.ports, self.vector = scratch.program, scratch.ports, module.vector
         for index in scratch.used:
             scratch.stage(index)
 
     def _slot(self, index: int, entry: int) -> Slot:
-        return (
-            (f"%port{index}", entry) if self.ports[index].timed else ("%scratch", self.scratch.offsets[index] + entry)
-        )
+        is_timed = self.ports[index].timed
+        return (f"%port{index}", entry) if is_timed else ("%scratch", self.scratch.offsets[index] + entry)
 
     def _output_writes(self, timed: bool) -> list[Write]:
         return [
@@ -41,10 +40,7 @@ class Unrolled:
             for node, row in enumerate(instructions)
             if row.operation in ("carry", "input")
         }
-        reads = {*program.updates, *program.output_nodes(True), *program.output_nodes(False)}
-        reads.update(node for row in instructions if row.varies for node in row.reads())
-        once = [node for node in sorted(reads) if instructions[node].arguments and not instructions[node].varies]
-        hoisted = {node: self._new_slot() for node in once}
+        hoisted = {node: self._new_slot() for node in program.invariants()}
         carry = [("%scratch", offset) for offset in self.scratch.carry]
 
         before = [*hoisted.items(), *zip(program.starts, carry)]
@@ -53,14 +49,14 @@ class Unrolled:
         self._in_pieces("step", at_hand, self._output_writes(True), list(zip(program.updates, carry)))
         self._in_pieces("write_final", at_hand, final := self._output_writes(False), [])
         end = Body(program, self.vector, dict(final), self.module.declarations)
-        end.lines.append(f"call void @write_final{PARAMETERS}")
+        end.lines.append(f"call void @write_final{STEP_PARAMETERS}")
         # Zero times a number is NaN unless the number is finite.
         total = "zeroinitializer"
         for node in dict.fromkeys(program.output_nodes(False)):
             product = end.emit(f"fmul {self.vector.type} {end.number(node)}, zeroinitializer")
             total = end.emit(f"fadd {self.vector.type} {total}, {product}")
-        not_finite = end.any_lane(end.emit(f"fcmp uno {self.vector.type} {total}, zeroinitializer"))
-        self.module.define(f"i1 @end{PARAMETERS}", [*end.lines, f"ret i1 {not_finite}"])
+        not_finite = end.any_lane(end.emit(f"fcmp uno {self.vector.type} {total}, zeroinitializer"), self.vector.lanes)
+        self.module.define(f"i1 @end{STEP_PARAMETERS}", [*end.lines, f"ret i1 {not_finite}"])
 
     def _in_pieces(self, name: str, stored: dict[int, Slot], writes: list[Write], late_writes: list[Write]) -> None:
         """A function that evaluates nodes, by calling others that pass values on through scratch memory."""
@@ -68,9 +64,9 @@ class Unrolled:
         order = nodes_to_compute(self.program, [*writes, *late_writes], stored)
         length = _LONGEST_FUNCTION if len(order) <= 2 * _LONGEST_FUNCTION else _LONGEST_FUNCTION // 4
         pieces = [order[first : first + length] for first in range(0, len(order), length)] or [[]]
-        # What is only copied takes no node, and gets pieces of its own if it is much.
+        # A write of a stored value or a constant is a plain copy. Many such get pieces of their own.
         computed = set(order)
-        copies = [write for write in writes if write[0] not in computed]
+        copies = [(node, slot) for node, slot in writes if node not in computed]
         pieces = [[] for _ in range((len(copies) - 1) // _MOST_COPIES)] + pieces
         home = {node: number for number, piece in enumerate(pieces) for node in piece}
         last_read = {node: home[reader] for reader in order for node in instructions[reader].reads()}
@@ -86,9 +82,8 @@ class Unrolled:
         released: dict[int, list[Slot]] = defaultdict(list)
         calls = []
         for number, piece in enumerate(pieces):
-            passed = {
-                node: free.pop() if free else self._new_slot() for node in piece if last_read.get(node, 0) > number
-            }
+            outliving = [node for node in piece if last_read.get(node, 0) > number]
+            passed = {node: free.pop() if free else self._new_slot() for node in outliving}
             body = self._body(stored)
             own = [(node, slot) for node, slot in writes if home.get(node) == number]
             own += copies[number * _MOST_COPIES :][:_MOST_COPIES]
@@ -98,10 +93,10 @@ class Unrolled:
             stored |= passed
             free += released.pop(number, ())
             label = name if len(pieces) == 1 else f"{name}{number}"
-            self.module.define(f"void @{label}{PARAMETERS}", [*body.lines, "ret void"])
-            calls.append(f"call void @{label}{PARAMETERS}")
+            self.module.define(f"void @{label}{STEP_PARAMETERS}", [*body.lines, "ret void"])
+            calls.append(f"call void @{label}{STEP_PARAMETERS}")
         if len(pieces) > 1:
-            self.module.define(f"void @{name}{PARAMETERS}", [*calls, "ret void"])
+            self.module.define(f"void @{name}{STEP_PARAMETERS}", [*calls, "ret void"])
 
     def _new_slot(self) -> Slot:
         return "%scratch", self.scratch.allocate(1)

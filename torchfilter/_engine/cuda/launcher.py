@@ -3,7 +3,7 @@
 import math
 from array import array
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import torch
 from torch import Tensor
@@ -25,29 +25,27 @@ class CudaLauncher:
         if len(program.ports()) > _MOST_TENSORS:
             raise Unfusable(f"the model reads more than {_MOST_TENSORS} tensors, which a CUDA kernel cannot be given")
         self.program, self.dtype = program, dtype
-        self._functions: dict[int, Any] = {}
+        self._functions: dict[int, object] = {}
 
     def source(self) -> str:
         return cuda_source(merge_carry(self.program, values_only=True), self.dtype == torch.float64)
 
-    def _function(self, driver: Any, device: torch.device) -> Any:
+    def _function(self, driver: ModuleType, device: torch.device) -> object:
         ordinal = runtime.ordinal_of(device)
         if ordinal not in self._functions:
             with building():
                 source, architecture = self.source(), runtime.architecture_of(device)
                 version = runtime.checked(runtime.bindings("nvrtc").nvrtcVersion)
                 report_progress(len(self.program.instructions))
-                code = cached(
-                    f"{architecture} {version} {source}", lambda: runtime.compile_source(source, architecture)[0]
-                )
+                key = f"{architecture} {version} {source}"
+                code = cached(key, lambda: runtime.compile_source(source, architecture)[0])
                 # The module is never unloaded: a queued launch or a captured graph may outlive this object.
                 module = runtime.checked(driver.cuModuleLoadData, code)
                 self._functions[ordinal] = runtime.checked(driver.cuModuleGetFunction, module, b"run")
         return self._functions[ordinal]
 
     def launch(self, call: Call, inputs: Sequence[Tensor]) -> tuple[list[Tensor], bool]:
-        device, batch = inputs[0].device, call.batch
-        shared = (*call.shared_inputs, *(call.shared_outputs or (False,) * len(call.output_shapes)))
+        device, batch, shared = inputs[0].device, call.batch, call.shared_ports()
         rows = [1 if same else batch for same in shared]
         # Torch's allocator reuses memory in the order of the stream, so these copies outlive the launch.
         tensors = [x.reshape(count, x.numel() // max(count, 1)).T.contiguous() for x, count in zip(inputs, rows)]

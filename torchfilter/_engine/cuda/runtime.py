@@ -1,9 +1,10 @@
 """NVRTC and the driver, through NVIDIA's bindings. Every call gives a status first, of which 0 is success."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -11,14 +12,14 @@ import torch
 from ..errors import Unfusable
 
 
-def bindings(name: str) -> Any:
+def bindings(name: str) -> ModuleType:
     try:
         return import_module(f"cuda.bindings.{name}")
     except ImportError:
         raise Unfusable("a CUDA kernel needs the extra `cuda`: cuda-bindings and nvidia-cuda-nvrtc") from None
 
 
-def checked(function: Any, *arguments: Any) -> Any:
+def checked(function: Callable[..., Any], *arguments: object) -> Any:
     try:
         status, *results = function(*arguments)
     except (RuntimeError, OSError) as error:
@@ -60,7 +61,7 @@ def ordinal_of(device: torch.device) -> int:
 
 
 @cache
-def _primary_context(ordinal: int) -> Any:
+def _primary_context(ordinal: int) -> object:
     """The context in which torch's tensors live. It is kept for the life of the process."""
     driver = bindings("driver")
     checked(driver.cuInit, 0)
@@ -68,7 +69,7 @@ def _primary_context(ordinal: int) -> Any:
 
 
 @contextmanager
-def on_device(ordinal: int) -> Iterator[Any]:
+def on_device(ordinal: int) -> Iterator[ModuleType]:
     """The driver, with the device's context current. Autograd's threads may have none, and the caller's may differ."""
     driver = bindings("driver")
     checked(driver.cuCtxPushCurrent, _primary_context(ordinal))

@@ -49,7 +49,7 @@ def cuda_source(program: Program, double: bool) -> str:
         return f"AT({port}, {f't * {ports[port].size} + ' * ports[port].timed}{entry})"
 
     def expression(node: int) -> str:
-        operation, arguments, value, *_ = rows[node]
+        operation, arguments, value = rows[node].operation, rows[node].arguments, rows[node].value
         if operation == "constant":
             special = "NOT_A_NUMBER" if math.isnan(value) else f"({'-' * (value < 0)}INFINITE)"
             return f"(real){value!r}" if math.isfinite(value) else special

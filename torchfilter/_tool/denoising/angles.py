@@ -39,18 +39,14 @@ def unwrapped(series: Series, turn: float) -> Series:
 
 def wrapped_like(estimate: np.ndarray, readings: np.ndarray, turn: float) -> np.ndarray:
     """About zero if the readings are, and otherwise from zero up."""
-    return _wrapped(estimate, turn) if _extent(readings)[0] < 0 else estimate % turn
+    low, _ = _extent(readings)
+    return _wrapped(estimate, turn) if low < 0 else estimate % turn
 
 
 def plainly_wraps(name: str, series: Series) -> bool:
     values = series.readings().values
     turn, (low, high) = turn_of(name, values), _extent(values)
-    fills_a_turn = any(
-        abs(low - edge) < 0.05 * turn and abs(high - edge - turn) < 0.05 * turn for edge in (0, -turn / 2)
-    )
+    if not any(abs(low - edge) < 0.05 * turn and abs(high - edge - turn) < 0.05 * turn for edge in (0, -turn / 2)):
+        return False
     changes = np.diff(values)
-    return bool(
-        fills_a_turn
-        and (np.abs(changes) > 0.85 * turn).any()
-        and np.median(np.abs(_wrapped(changes, turn))) < 0.1 * turn
-    )
+    return bool((np.abs(changes) > 0.85 * turn).any() and np.median(np.abs(_wrapped(changes, turn))) < 0.1 * turn)

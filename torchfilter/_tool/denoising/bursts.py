@@ -12,7 +12,7 @@ from .series import Series, row_medians
 # A shift begins and ends with a step of this many times the changes beside it, and the standard deviation of the noise.
 _SUDDEN = 6.0
 # Nobody can tell whether a change was sudden if it took more usual steps than this.
-_LONGEST_STEP = 20
+_SLOWEST_SUDDEN = 20
 # A level lasts for more readings than this.
 _SHORTEST_LEVEL = 3
 # A cycle is quick if it turns by more radians than this in a step.
@@ -39,7 +39,7 @@ def _sudden_steps(readings: Series, trusted: np.ndarray, noise: float, causal: b
     unseen = (kept.time_steps().clip(1) / np.diff(places, prepend=-1)).clip(1)
     # With one side to go by, more is asked.
     surprises, factor = np.abs(sizes) / np.sqrt(unseen), _SUDDEN * (1 + causal)
-    is_large = (surprises > factor * np.sqrt(2 * max(noise, 1))) & (unseen <= _LONGEST_STEP)
+    is_large = (surprises > factor * np.sqrt(2 * max(noise, 1))) & (unseen <= _SLOWEST_SUDDEN)
     large = np.flatnonzero(is_large if causal else is_large & ~_is_ramp(sizes))
     sides, sudden = [large[:, None] + way * np.arange(1, 4) for way in ((-1,) if causal else (-1, 1))], large[:0]
     # A second look finds the steps that the first found others beside.
@@ -123,13 +123,8 @@ def _switches(
     go_one_way = abs(excess) >= max(0.8 * len(heights), 8 if fails else 5) and lean * np.sign(excess) < 0.4
     steps_explain_them = steps**2 * length / len(readings) > len(pulses) / 2 or (is_sound and steps >= len(pulses) / 2)
     nothing_else_moves = is_sound and np.ptp(np.quantile(readings.values[~inside], [0.01, 0.99])) < 2 * _SUDDEN
-    return bool(
-        are_common
-        or have_one_height
-        or (go_one_way and length > _SHORTEST_LEVEL)
-        or steps_explain_them
-        or nothing_else_moves
-    )
+    are_regular = are_common or have_one_height or (go_one_way and length > _SHORTEST_LEVEL)
+    return bool(are_regular or steps_explain_them or nothing_else_moves)
 
 
 def _within(spans: np.ndarray, count: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Applying a column's model."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,18 @@ from .switching import filtered
 
 # A reading with less trust than this is left out, and one with more is a neighbour to judge the doubtful by.
 _HOPELESS, _SURE = 0.05, 0.9
+
+
+class _Conditions(NamedTuple):
+    """A series without its faults, and each row's pace, noise and jump variance."""
+
+    series: Series
+    pace: np.ndarray
+    noise: np.ndarray
+    jumps: np.ndarray
+
+    def within(self, rows: slice) -> "_Conditions":
+        return _Conditions(self.series[rows], self.pace[rows], self.noise[rows], self.jumps[rows])
 
 
 def clean_column(series: Series, model: ColumnModel, causal: bool, longest_burst: int) -> Cleaned:
@@ -57,15 +69,15 @@ def _filter(series: Series, numbers: Numbers, patience: int) -> tuple[np.ndarray
 
 def smooth(series: Series, numbers: Numbers, longest_burst: int) -> tuple[np.ndarray, ...]:
     """For each row of a series in the model's units: the signal, its variance, and the trust in the reading."""
-    *columns, trust = _conditions(series, numbers, longest_burst)
+    whole, trust = _conditions(series, numbers, longest_burst)
     # With cycles the matrices are large, and would fill the memory.
     batch = 4 if count_cycles(numbers) else 8
-    found = columns[0].in_stretches(lambda xs: _smoothed([[own[x] for own in columns] for x in xs], numbers), 2, batch)
+    found = whole.series.in_stretches(lambda spans: _smoothed([*map(whole.within, spans)], numbers), 2, batch)
     return *found, trust
 
 
-def _conditions(series: Series, numbers: Numbers, longest_burst: int) -> tuple[Any, ...]:
-    """The series without its faults; and each row's pace, noise, jump variance and trust."""
+def _conditions(series: Series, numbers: Numbers, longest_burst: int) -> tuple[_Conditions, np.ndarray]:
+    """What the smoother is told, and the trust in each reading."""
     series, labels = label_with_bursts(series, numbers, longest_burst)
     seen, trust = np.isfinite(series.values), np.zeros(len(series))
     trust[seen], clock = labels.trust, np.cumsum(series.time_steps() + 1e-6)
@@ -82,25 +94,23 @@ def _conditions(series: Series, numbers: Numbers, longest_burst: int) -> tuple[A
         chance = labels.jump[trusted[seen]]
         squares = chance * (chance * series[trusted].changes() ** 2 + 4 * numbers["noise"])
         jumps = np.diff(np.interp(clock, clock[trusted], np.cumsum(squares)), prepend=0.0).clip(0)
-    return series.only(trust > _HOPELESS), pace, noise, jumps, trust
+    return _Conditions(series.only(trust > _HOPELESS), pace, noise, jumps), trust
 
 
 @torch.no_grad()
-def _smoothed(stretches: list[list[Any]], numbers: Numbers) -> np.ndarray:
-    """From each row's pace, noise and jump variance to `[stretches, rows, 2]`: the signal and its variance."""
+def _smoothed(stretches: list[_Conditions], numbers: Numbers) -> np.ndarray:
+    """`[stretches, rows, 2]`: the signal and its variance."""
     # The shorter stretches end in rows without readings, in which no time passes.
-    table = np.full((len(stretches), max(len(series) for series, *_ in stretches), 7), [np.nan, np.nan, 0, 0, 0, 1, 0])
-    for own, (series, *columns) in zip(table, stretches):
-        levels = series.first_levels(series.track_starts(), causal=False)
-        own[: len(series)] = np.stack([series.values, levels, series.time_steps(), series.long_gaps(), *columns], -1)
+    table = np.full((len(stretches), max(len(each.series) for each in stretches), 7), [np.nan, np.nan, 0, 0, 0, 1, 0])
+    for own, each in zip(table, stretches):
+        series, levels = each.series, each.series.first_levels(each.series.track_starts(), causal=False)
+        columns = [series.values, levels, series.time_steps(), series.long_gaps(), each.pace, each.noise, each.jumps]
+        own[: len(series)] = np.stack(columns, -1)
     values, first_levels, dt, gaps, pace, noise, jumps = torch.from_numpy(table).unbind(-1)
     model, starts = Dynamics(*as_table([numbers])), first_levels.isfinite()
     steps, which = dt.unique(return_inverse=True)
-    motion, wander, first = (
-        model.transition(steps)[which],
-        model.process_noise(steps)[which],
-        model.first_covariance()[0],
-    )
+    motion, wander = model.transition(steps)[which], model.process_noise(steps)[which]
+    first = model.first_covariance()[0]
     if model.shape.paces > 1:
         wander.addcmul_(pace[..., None, None], model.process_noise(steps, "paced_")[which])
     # Across a long gap the level goes straight to wherever it is found, and its derivatives start afresh.

@@ -13,7 +13,7 @@ from .model import TREND, Numbers, count_cycles, is_paced, names, trend_order
 PACES = 6
 
 
-class Shape(NamedTuple):
+class ModelShape(NamedTuple):
     """The sizes that some models need. Each shape has its own kernels, so there are few."""
 
     trend: int
@@ -21,20 +21,19 @@ class Shape(NamedTuple):
     paces: int
 
 
-def as_table(models: Sequence[Numbers]) -> tuple[Tensor, Shape]:
+def as_table(models: Sequence[Numbers]) -> tuple[Tensor, ModelShape]:
     """`[models, numbers]`, for models with as many cycles."""
     cycles = count_cycles(models[0])
-    table = torch.tensor(
-        [[numbers.get(name, 0.0) for name in names(cycles)] for numbers in models], dtype=torch.float64
-    )
+    rows = [[numbers.get(name, 0.0) for name in names(cycles)] for numbers in models]
+    table = torch.tensor(rows, dtype=torch.float64)
     trend = 2 if cycles and max(map(trend_order, models)) <= 2 else len(TREND)
-    return table, Shape(trend, cycles, PACES if any(map(is_paced, models)) else 1)
+    return table, ModelShape(trend, cycles, PACES if any(map(is_paced, models)) else 1)
 
 
 class Dynamics:
     """Of the rows of a table, whose axis broadcasts with those of the time steps."""
 
-    def __init__(self, table: Tensor, shape: Shape) -> None:
+    def __init__(self, table: Tensor, shape: ModelShape) -> None:
         self.shape, self.trend, self.cycles = shape, TREND[: shape.trend], range(shape.cycles)
         self.numbers = dict(zip(names(shape.cycles), table.unbind(-1)))
         # The signal is the level plus each cycle's first entry.

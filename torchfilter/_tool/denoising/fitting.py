@@ -45,7 +45,7 @@ _PRIORS = {
 _PRICE_OF_PACES, _PRICE_OF_A_DERIVATIVE, _PRICE_OF_A_VARIANCE = 6.0, 1.5, 2.0
 _NUDGE = 1e-6
 # The steps that are tried: Marquardt's damping, and a factor on the length.
-_STEPS = ((0.03, 1.0), (0.3, 2.5), (1.0, 1.0), (10.0, 0.3))
+_TRIAL_STEPS = ((0.03, 1.0), (0.3, 2.5), (1.0, 1.0), (10.0, 0.3))
 # A climb ends when a step gains less than this, or when so many steps like its last would leave it behind another.
 _LEAST_GAIN, _STEPS_TO_CATCH_UP, _MOST_STEPS = 0.3, 8, 25
 
@@ -123,7 +123,7 @@ class Fitter:
         movable = np.where(gradient < 0, values > 1.001 * least, values < 0.999 * most)
         curvature = (slopes @ slopes.T + np.diag(width**-2.0)) * np.outer(movable, movable)
         steps = []
-        for damping, length in _STEPS:
+        for damping, length in _TRIAL_STEPS:
             step = np.linalg.solve(curvature + np.diag(damping + 1e-12 * curvature.diagonal()), gradient * movable)
             moved = (values * np.exp((length * step).clip(-3, 3))).clip(least, most)
             steps.append(numbers | dict(zip(names, moved.tolist())))

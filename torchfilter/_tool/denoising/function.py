@@ -62,32 +62,34 @@ def denoise(
     from ..._files import ReadOptions, read_frame
     from ..._files.frames import as_frame, as_list, like, names_of, with_time
     from ..paths import check_paths
-    from .job import Job
+    from .denoiser import Denoiser
 
     frame, is_frame = as_frame(data), isinstance(data, pd.DataFrame)
     labels = [str(label) for label in frame.columns]
     source, timing = with_time(frame, None if no_time else time, use_index=not no_time)
-    periods = (
-        None if period is None else [x.total_seconds() if hasattr(x, "total_seconds") else x for x in as_list(period)]
-    )
+    periods = None if period is None else [*map(_in_seconds, as_list(period))]
     model, plot, save_model = (None if path is None else Path(path) for path in (model, plot, save_model))
     check_paths({"--model": model}, {"--plot": plot, "--save-model": save_model})
     say = print if verbose else lambda message: None
-    job = Job(causal, keep_outliers, longest_burst, periods, (), model, say, _warn, quiet_seconds=3.0)
-    named = names_of(columns) or ([] if is_frame else labels) or list(job.saved)
+    denoiser = Denoiser(causal, keep_outliers, longest_burst, periods, (), model, say, _warn, quiet_seconds=3.0)
+    named = names_of(columns) or ([] if is_frame else labels) or list(denoiser.saved)
     naming = None if series is None else names_of(series)
     options = ReadOptions(decimal=decimal, date_order=date_order, missing=missing, series=naming)
-    guess_time = is_frame and job.timed and not no_time
+    guess_time = is_frame and denoiser.timed and not no_time
     recording = read_frame(source, named, timing, None if group is None else str(group), options, guess_time)
-    job.angles = recording.columns if angles is True else names_of(angles or None)
+    denoiser.angles = recording.columns if angles is True else names_of(angles or None)
     for subject, text in recording.understood().items():
         say(f"{subject}: {text}")
         if subject == "gaps" and missing is None:
             _warn(f"these were taken for gaps: {text}; choose with missing=")
-    added = job.run(recording, bool(named), None, plot, save_model)
+    added = denoiser.run(recording, bool(named), None, plot, save_model)
     if is_frame:
         return pd.concat([data.reset_index(drop=True), pd.DataFrame(added)], axis=1).set_axis(data.index)
     return like(data, np.stack([added.get(f"{x}_estimate", frame.iloc[:, k]) for k, x in enumerate(labels)], -1))
+
+
+def _in_seconds(period: Any) -> float:
+    return period.total_seconds() if hasattr(period, "total_seconds") else period
 
 
 def _warn(message: str) -> None:

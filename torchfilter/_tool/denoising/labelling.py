@@ -34,7 +34,7 @@ def anchors(trust: np.ndarray, numbers: Numbers) -> np.ndarray:
 
 def label(readings: Series, numbers: Numbers) -> Labels:
     """A filter sees an event's start sharply and its end late. So one runs each way, and their chances are pooled."""
-    # So that the least doubt about a rest counts, it stands one rung below the lowest pace.
+    # The pace of rest is 0, whose root would swamp a small chance of motion. So all are raised by one rung's worth.
     rest = 1 / numbers.get("pace_ratio", 1.0)
     roots = (Dynamics(*as_table([numbers])).paces()[0].numpy() + rest) ** (1 / _ROOT)
 
@@ -64,10 +64,10 @@ def label_with_bursts(series: Series, numbers: Numbers, longest_burst: int) -> t
     if "spike" not in numbers:
         return series, labels
     trusted, events = labels.trust > 0.5, find_events(readings.values, labels.trust)
-    kept = ~find_bursts(without_cycles(readings, labels.cycles, numbers), trusted, numbers, longest_burst)[0]
-    if kept.all() and not events.any():
+    in_burst, _ = find_bursts(without_cycles(readings, labels.cycles, numbers), trusted, numbers, longest_burst)
+    if not in_burst.any() and not events.any():
         return series, labels
     del labels
     whole = np.isfinite(series.values)
-    whole[whole] = kept
-    return series.only(whole), label(replace(readings, suspect=~events)[kept], numbers)
+    whole[whole] = ~in_burst
+    return series.only(whole), label(replace(readings, suspect=~events)[~in_burst], numbers)

@@ -37,7 +37,7 @@ from .shapes import find_tremor, is_intermittent, signs_of_failure
 
 LEAST_READINGS = 10
 # A long column is judged by one stretch of the first length, or for its cycles the second, and by a few short ones.
-_STRETCH, _STRETCH_FOR_CYCLES, _SHORT_STRETCH, _SHORT_STRETCHES = 2000, 8000, 400, 6
+_STRETCH_FOR_TREND, _STRETCH_FOR_CYCLES, _SHORT_STRETCH, _SHORT_STRETCHES = 2000, 8000, 400, 6
 # The log-likelihood that a cycle must gain, and failures; each lone spike lowers that, and each run raises it.
 _PRICE_OF_A_CYCLE, _PRICE_OF_FAILURES, _WORTH_OF_A_SPIKE = 10.0, 40.0, 8.0
 
@@ -57,15 +57,15 @@ def learn_column(series: Series, longest_burst: int, periods: Sequence[float] | 
     """With `periods` of `None` they are looked for."""
     units, spread, usual_rate = measure(series.readings())
     if periods and min(periods) <= 2 * units.time_step:
-        raise ValueError(
-            f"--period must be over twice the usual step, which is {units.time_step:.6g}; got {min(periods):g}"
-        )
-    readings = in_units(series, units, spread)[0].readings()
+        step = f"{units.time_step:.6g}"
+        raise ValueError(f"--period must be over twice the usual step, which is {step}; got {min(periods):g}")
+    scaled, _ = in_units(series, units, spread)
+    readings = scaled.readings()
     rejects = rejects and not is_intermittent(readings.values)
     # Without a floor, readings that repeat would be taken to be free of noise.
     least_noise = max((units.resolution / units.scale) ** 2 / 12, 1e-3)
     base = {"spread": spread, "usual_rate": usual_rate} | usual(spread, *FAULTS, *JUMPS) | {"spike": 0.01}
-    numbers = _fit_trend(Fitter(_sample(readings, _STRETCH), spread, least_noise), base, rejects).numbers
+    numbers = _fit_trend(Fitter(_sample(readings, _STRETCH_FOR_TREND), spread, least_noise), base, rejects).numbers
 
     given = tuple(period / units.time_step for period in periods or ())
     fixed = [f"frequency_{index}" for index in range(MOST_CYCLES if given else 0)]
@@ -82,7 +82,8 @@ def learn_column(series: Series, longest_burst: int, periods: Sequence[float] | 
     added_noise = labels.noise_pace * numbers.get("paced_noise", 0.0)
     if tremor := find_tremor(trend[trusted], added_noise[trusted], numbers["noise"]):
         numbers = numbers | {TREMOR: tremor}
-    return ColumnModel(units, numbers, find_bursts(trend, trusted, numbers, longest_burst)[1] if rejects else 0)
+    _, patience = find_bursts(trend, trusted, numbers, longest_burst) if rejects else (None, 0)
+    return ColumnModel(units, numbers, patience)
 
 
 def _sample(readings: Series, length: int) -> Series:
@@ -105,10 +106,8 @@ def _steady_changes(readings: Series) -> np.ndarray:
 
 def _trend(order: int, reach: float, noise: float) -> Numbers:
     """One whose smoother averages over about `reach` steps either way, with a little of each lower order."""
-    shares = [*[0.03] * (order - 1), 1.0]
-    return {"noise": noise} | {
-        x: share * noise * reach ** (-2.0 * k) for k, (x, share) in enumerate(zip(TREND, shares), 1)
-    }
+    shares = enumerate([*[0.03] * (order - 1), 1.0], 1)
+    return {"noise": noise} | {name: share * noise * reach ** (-2.0 * k) for name, (k, share) in zip(TREND, shares)}
 
 
 def _paced(numbers: Numbers, share: float, highest: float) -> Numbers:
@@ -134,7 +133,7 @@ def _fit_trend(fitter: Fitter, base: Numbers, rejects: bool) -> Fit:
     faults = runs_of(label(fitter.readings, fit.numbers).trust <= 0.5)
     bar = fit.score - _PRICE_OF_FAILURES + _WORTH_OF_A_SPIKE * signs_of_failure(fitter.readings.values, faults)
     if bar >= fit.score:
-        # A high pace can take a failure for itself, and then neither has a slope to climb by.
+        # The highest pace can pass for a failure, and the fit is then stuck. So try again from a lower one.
         tamer = fit.numbers | {"top_ratio": 2.5, "failure": 1e-3}
         return fitter.climbed([fit, *fitter.scored([tamer])]) if is_paced(fit.numbers) else fit
     groups = [[fit.numbers], *(paced if (np.diff(faults) > 1).any() else ())]
@@ -162,8 +161,8 @@ def _with_cycles(fitter: Fitter, fit: Fit, given: tuple[float, ...]) -> Fit:
             break
         # What the cycle has made needless would only slow the search.
         fit, frequency = fitter.pruned(richer), richer.numbers[f"frequency_{count}"]
-        candidates = [cycle for cycle in candidates if abs(frequency * cycle[0] / math.tau - 1) > 0.05]
-    # A trend that was stiffened out of sight has no slope to climb back by.
+        candidates = [(period, size) for period, size in candidates if abs(frequency * period / math.tau - 1) > 0.05]
+    # The likelihood is flat in a variance near 0, so a trend that became very stiff needs fresh starts.
     rest, noise = without(fit.numbers, *TREND), fit.numbers["noise"]
     trends = [rest | _trend(order, reach, noise) for order in (1, 2) for reach in (2, 6, 20, 200)]
     return fitter.climbed([fit, *(fitter.best_of_each([trends]) if count_cycles(rest) else ())])
@@ -199,12 +198,10 @@ def _ripples(numbers: Numbers, least_noise: float) -> list[Numbers]:
         drives = {}
         for prefix in ("", "paced_"):
             trend = sum(numbers.get(prefix + name, 0.0) / frequency ** (2 * k) for k, name in enumerate(TREND))
-            drives[f"{prefix}drive"] = decay * (
-                quieter.get(f"{prefix}noise", 0.0) + 0.3 * trend * min(1, decay / frequency**2)
-            )
-        starts.append(
-            with_cycle(quieter, frequency=frequency, decay=decay, variance=sum(drives.values()) / decay, **drives)
-        )
+            noise = quieter.get(f"{prefix}noise", 0.0)
+            drives[f"{prefix}drive"] = decay * (noise + 0.3 * trend * min(1, decay / frequency**2))
+        variance = sum(drives.values()) / decay
+        starts.append(with_cycle(quieter, frequency=frequency, decay=decay, variance=variance, **drives))
     return starts
 
 
@@ -213,5 +210,6 @@ def _loosened(readings: Series, numbers: Numbers, longest_burst: int) -> Numbers
     hidden = np.arange(len(readings)) % 3 == 1
     levels = [numbers.get("level", 0.0) + share * numbers["noise"] for share in (0.03, 0.1, 0.3)]
     options = [numbers, *(numbers | {"level": level} for level in levels)]
-    errors = [(smooth(readings.only(~hidden), x, longest_burst)[0] - readings.values)[hidden] for x in options]
+    smoothed = (smooth(readings.only(~hidden), option, longest_burst) for option in options)
+    errors = [(signal - readings.values)[hidden] for signal, _, _ in smoothed]
     return options[int(np.nanmean(np.square(errors), -1).argmin())]

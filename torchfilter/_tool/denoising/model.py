@@ -7,7 +7,7 @@ which moves up and down a ladder. The level may also jump, and the sensor may fa
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 # A model's numbers by name. One that is absent is 0, so a model has just the parts that its column needs.
 Numbers = dict[str, float]
@@ -25,7 +25,7 @@ JUMPS = ("jump", "jump_again", "jump_size")
 VARIANCES = tuple(prefix + name for name in ("noise", *TREND) for prefix in ("", "paced_"))
 # Where a track starts, the standard deviations of the level and of the slope.
 START = ("spread", "usual_rate")
-# If a column's loud noise is its signal, the most that is still taken from a sound reading.
+# For a column whose loud noise is really its signal: the most by which cleaning may move a sound reading.
 TREMOR = "tremor"
 
 
@@ -33,7 +33,7 @@ def names(cycles: int) -> list[str]:
     return [*START, *VARIANCES, *LADDER, *FAULTS, *JUMPS, TREMOR, *(f"{x}_{k}" for k in range(cycles) for x in CYCLE)]
 
 
-def count_cycles(numbers: dict[str, Any]) -> int:
+def count_cycles(numbers: Numbers) -> int:
     return sum(name.startswith("frequency_") for name in numbers)
 
 
@@ -90,9 +90,9 @@ class ColumnModel:
     def describe(self) -> str:
         numbers = self.numbers
         periods = [f"{math.tau / frequency * self.units.time_step:.6g}" for frequency in lasting_cycles(numbers)]
+        noise = math.sqrt(numbers["noise"]) * self.units.scale
         parts = {
-            f"noise {math.sqrt(numbers['noise']) * self.units.scale:.3g}"
-            + " or more" * ("paced_noise" in numbers): True,
+            f"noise {noise:.3g}" + " or more" * ("paced_noise" in numbers): True,
             f"a wandering {' and '.join(wandering(numbers))}": wandering(numbers),
             "a changing pace": is_paced(numbers),
             "a tremor": TREMOR in numbers,

@@ -22,7 +22,7 @@ def find_cycles(times: np.ndarray, values: np.ndarray, given: tuple[float, ...] 
     count = int(min(times[-1], _LONGEST_GRID)) + 1
     if given:
         multiples = [period / k for k in range(1, 2 * MOST_CYCLES) for period in given if k == 1 or period / k > 2]
-        variances = _fit(times, values, multiples)[1]
+        _, variances = _fit(times, values, multiples)
         ranked = sorted(range(len(given), len(multiples)), key=lambda k: -variances[k])
         return [(multiples[k], variances[k]) for k in [*range(len(given)), *ranked][:MOST_CYCLES]]
     if count < 16 or len(values) < 24:
@@ -31,24 +31,21 @@ def find_cycles(times: np.ndarray, values: np.ndarray, given: tuple[float, ...] 
     turns = np.arange(count * _PADDING // 2 + 1) / _PADDING
     taper = np.sin(np.pi * (bins + 0.5) / count) ** 2
     for _ in range(MOST_CYCLES):
-        residual = _fit(times, values, periods)[0]
+        residual, _ = _fit(times, values, periods)
         power = np.abs(np.fft.rfft(np.bincount(bins, residual * taper, count), count * _PADDING)) ** 2
-        background = (
-            pd.Series(power[::_PADDING]).rolling(41, 1, center=True).median().to_numpy().repeat(_PADDING)[: len(power)]
-        )
+        medians = pd.Series(power[::_PADDING]).rolling(41, 1, center=True).median().to_numpy()
+        background = medians.repeat(_PADDING)[: len(power)]
         peaks = (power > np.roll(power, 1)) & (power > np.roll(power, -1)) & (turns >= _LEAST_TURNS)
         peaks &= power > (_PROMINENCE + math.log(count)) * background
         if not peaks.any():
             break
         peak = int(np.argmax(power * peaks))
         left, middle, right = np.log(power[peak - 1 : peak + 2] + 1e-300) if peak + 1 < len(power) else (0.0, 1.0, 0.0)
-        periods.append(
-            times[-1]
-            * count
-            / (count - 1)
-            / (turns[peak] + 0.5 * (left - right) / (left - 2 * middle + right) / _PADDING)
-        )
-    return list(zip(periods, _fit(times, values, periods)[1]))
+        # The top of a parabola through the three.
+        top = turns[peak] + 0.5 * (left - right) / (left - 2 * middle + right) / _PADDING
+        periods.append(times[-1] * count / (count - 1) / top)
+    _, variances = _fit(times, values, periods)
+    return list(zip(periods, variances))
 
 
 def _fit(times: np.ndarray, values: np.ndarray, periods: list[float]) -> tuple[np.ndarray, list[float]]:

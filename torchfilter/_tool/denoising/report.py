@@ -7,13 +7,13 @@ from matplotlib.figure import Figure
 
 from ..._files import Recording
 from ..plotting import OUTLIER_WEIGHT, add_legend, draw
-from .series import Cleaned, Part, runs_of
+from .series import Cleaned, ColumnPart, runs_of
 
 # It is much if this share of the readings was rejected, or this many in a row.
 _MUCH, _MANY_IN_A_ROW = 0.1, 25
 
 
-def what_was_removed(recording: Recording, part: Part, added: dict[str, np.ndarray]) -> tuple[str, bool]:
+def what_was_removed(recording: Recording, part: ColumnPart, added: dict[str, np.ndarray]) -> tuple[str, bool]:
     """In words, and whether it is much."""
     seen = np.isfinite(weight := added[f"{part.column}_weight"][part.rows])
     rejected, rows = weight[seen] < OUTLIER_WEIGHT, part.rows[seen]
@@ -31,7 +31,7 @@ def what_was_removed(recording: Recording, part: Part, added: dict[str, np.ndarr
     return text, bool(rejected.mean() > _MUCH or end - first >= _MANY_IN_A_ROW)
 
 
-def plot_cleaned(path: Path, recording: Recording, parts: list[Part], added: dict[str, np.ndarray]) -> None:
+def plot_cleaned(path: Path, recording: Recording, parts: list[ColumnPart], added: dict[str, np.ndarray]) -> None:
     figure = Figure(figsize=(11, 0.8 + 2.2 * len(parts)), layout="constrained")
     axes = list(figure.subplots(len(parts), sharex=True, squeeze=False)[:, 0])
     for axis, part in zip(axes, parts):

@@ -80,7 +80,7 @@ class Series:
 
 
 @dataclass(eq=False)
-class Part:
+class ColumnPart:
     """What has one model: a column, or the rows of it that are one named series of a long table."""
 
     column: str

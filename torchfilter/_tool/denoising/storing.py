@@ -4,25 +4,21 @@ import json
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from .fitting import usual
 from .model import FAULTS, JUMPS, LADDER, MOST_CYCLES, TREND, ColumnModel, Units, count_cycles, names, with_cycle
 
-_FORMAT = 3
+_MODEL_FORMAT = 3
 # By column, and then by the series of a long table; the name "" serves every series.
 Models = dict[str, dict[str, ColumnModel]]
 
 
 def save_models(path: Path, models: Models, timed: bool) -> None:
-    columns = {
-        column: {
-            name: {**model.units._asdict(), "patience": model.patience, "turn": model.turn, "numbers": model.numbers}
-            for name, model in own.items()
-        }
-        for column, own in models.items()
-    }
-    content = {"torchfilter_denoise_format": _FORMAT, "timed": timed, "columns": columns}
+    def stored(model: ColumnModel) -> dict[str, object]:
+        return {**model.units._asdict(), "patience": model.patience, "turn": model.turn, "numbers": model.numbers}
+
+    columns = {column: {name: stored(model) for name, model in own.items()} for column, own in models.items()}
+    content = {"torchfilter_denoise_format": _MODEL_FORMAT, "timed": timed, "columns": columns}
     path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
 
 
@@ -33,15 +29,13 @@ def load_models(path: Path) -> tuple[Models, bool]:
         version = content["torchfilter_denoise_format"]
         if read := _READERS.get(version):
             columns = {column: own if version >= 3 else {"": own} for column, own in content["columns"].items()}
-            if columns and all(columns.values()):
-                models = {
-                    x: {name: _checked(read(**fields)) for name, fields in own.items()} for x, own in columns.items()
-                }
-                return models, bool(content["timed"])
-            raise ValueError
+            if not columns or not all(columns.values()):
+                raise ValueError
+            models = {x: {name: _checked(read(**fields)) for name, fields in own.items()} for x, own in columns.items()}
+            return models, bool(content["timed"])
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError, ArithmeticError):
         raise ValueError(f"{path} is not a model saved by --save-model, or is damaged") from None
-    raise ValueError(f"{path} has format {version}, and this version reads up to {_FORMAT}; upgrade torchfilter")
+    raise ValueError(f"{path} has format {version}, and this version reads up to {_MODEL_FORMAT}; upgrade torchfilter")
 
 
 def _checked(model: ColumnModel) -> ColumnModel:
@@ -84,7 +78,7 @@ def _second_format(
     jump = 1e-6 if patience == 8 else 3e-4 if patience < 8 else 3e-3
     numbers |= {"jump": jump, "jump_size": surprise, "jump_again": 0.5}
     prefix, share = ("paced_", 1e-3) if paced else ("", 1.0)
-    # Its smoother was restrained, and its filter was not.
+    # Its smoother scaled the diffusions by `restraint` and its filter did not, so their geometric mean serves both.
     numbers |= {prefix + name: share * math.sqrt(restraint) * x for name, x in zip(TREND, diffusions) if x}
     if paced:
         numbers |= usual(spread, *LADDER) | {"pace_ratio": 30.0}
@@ -101,4 +95,4 @@ def _first_format(
     return _second_format(noise, time_step, diffusions, usual_rate, 1e4, 10 * bandwidth, [], patience=60)
 
 
-_READERS: dict[Any, Callable[..., ColumnModel]] = {1: _first_format, 2: _second_format, _FORMAT: _third_format}
+_READERS: dict[int, Callable[..., ColumnModel]] = {1: _first_format, 2: _second_format, _MODEL_FORMAT: _third_format}

@@ -19,7 +19,7 @@ from .learning import LEAST_READINGS, check_learnable, learn_column
 from .model import MOST_CYCLES, ColumnModel, trusting
 from .report import plot_cleaned, what_was_removed
 from .scales import measure
-from .series import Cleaned, Part, Series
+from .series import Cleaned, ColumnPart, Series
 from .storing import Models, load_models, save_models
 
 # A saved model is in doubt if the usual step or size is this many times its own, or as small a share.
@@ -29,7 +29,7 @@ _OTHER_RANGE = 1e4
 
 
 @dataclass
-class Job:
+class Denoiser:
     causal: bool
     keep_outliers: bool
     longest_burst: int
@@ -56,17 +56,15 @@ class Job:
         """Writes all of the files or none, and returns the added columns."""
         _check_columns(recording)
         if self.saved and self.timed != (recording.time is not None):
-            raise ValueError(
-                f"{self.model} was learned {'with' if self.timed else 'without'} a --time column; apply it likewise"
-            )
+            how = "with" if self.timed else "without"
+            raise ValueError(f"{self.model} was learned {how} a --time column; apply it likewise")
         turning = {recording.table.header[recording.table.find(name)].strip() for name in self.angles}
         if stray := turning - set(recording.columns):
             raise ValueError(f"--angles names {stray.pop()!r}, which is not among the columns to clean")
         parts, models = self._worth_cleaning(_parts(recording), were_named), Models()
         added: dict[str, np.ndarray] = defaultdict(lambda: np.full(len(recording.times), np.nan))
-        for part in tqdm(
-            parts, "learning", unit="column", delay=self.quiet_seconds, leave=False, disable=bool(self.saved)
-        ):
+        is_quiet = bool(self.saved)
+        for part in tqdm(parts, "learning", unit="column", delay=self.quiet_seconds, leave=False, disable=is_quiet):
             models.setdefault(part.column, {})[part.name] = self._clean(part, part.column in turning, added)
         for part in parts:
             removed, is_much = what_was_removed(recording, part, added)
@@ -84,7 +82,7 @@ class Job:
             self.say(f"the plot shows the first {MOST_PANELS} columns")
         return dict(added)
 
-    def _worth_cleaning(self, parts: list[Part], were_named: bool) -> list[Part]:
+    def _worth_cleaning(self, parts: list[ColumnPart], were_named: bool) -> list[ColumnPart]:
         """Nearly empty series are left, and such columns unless they `were_named`."""
         counts = {part: np.isfinite(part.series.values).sum() for part in parts}
         for part in list(parts) if max(counts.values()) >= LEAST_READINGS else ():
@@ -96,7 +94,7 @@ class Job:
             check_learnable(str(part), part.series)
         return parts
 
-    def _clean(self, part: Part, is_angle: bool, added: dict[str, np.ndarray]) -> ColumnModel:
+    def _clean(self, part: ColumnPart, is_angle: bool, added: dict[str, np.ndarray]) -> ColumnModel:
         """Fills the part's rows of the `added` columns."""
         model, series = self._saved_model(part) if self.saved else None, part.series
         turn = (model and model.turn) or (angles.turn_of(part.column, series.values) if is_angle else 0.0)
@@ -107,13 +105,14 @@ class Job:
             rejects = not self.keep_outliers and (model is None or "spike" in model.numbers)
             model = replace(learn_column(straight, self.longest_burst, self.periods, rejects), turn=turn)
         applied = replace(model, numbers=trusting(model.numbers), patience=0) if self.keep_outliers else model
-        estimate, *rest = clean_column(straight, applied, self.causal, self.longest_burst)
-        estimate = angles.wrapped_like(estimate, series.values, turn) if turn else estimate
-        for suffix, own in zip(Cleaned._fields, (estimate, *rest)):
+        cleaned = clean_column(straight, applied, self.causal, self.longest_burst)
+        if turn:
+            cleaned = cleaned._replace(estimate=angles.wrapped_like(cleaned.estimate, series.values, turn))
+        for suffix, own in cleaned._asdict().items():
             added[f"{part.column}_{suffix}"][part.rows] = own
         return model
 
-    def _saved_model(self, part: Part) -> ColumnModel:
+    def _saved_model(self, part: ColumnPart) -> ColumnModel:
         by_plain_name = {plain_name(column): own for column, own in self.saved.items()}
         own = self.saved.get(part.column) or by_plain_name.get(plain_name(part.column), {})
         if (model := own.get(part.name) or own.get("")) is None:
@@ -121,7 +120,7 @@ class Job:
             raise ValueError(f"{self.model} has no model for '{part}'; it has {known}")
         return model
 
-    def _suits(self, model: ColumnModel, part: Part, readings: Series) -> bool:
+    def _suits(self, model: ColumnModel, part: ColumnPart, readings: Series) -> bool:
         """Whether a saved model can be applied at all. Lesser doubts get a warning."""
         if len(readings) < 2:
             return True
@@ -137,14 +136,12 @@ class Job:
         if is_judged and 1 / 3 < clearer < 3 and not 1 / _OTHER_SIZE < wider < _OTHER_SIZE:
             self.warn(f"{whose} on readings {1 / wider:.2g} times the size of these; are they in other units?")
         if readings.time_steps().any() and not 1 / _OTHER_STEP < units.time_step / learned.time_step < _OTHER_STEP:
-            self.warn(
-                f"{whose} at steps of {learned.time_step:.6g}, and these are {units.time_step:.6g}; "
-                "is the time in other units?"
-            )
+            steps = f"{learned.time_step:.6g}, and these are {units.time_step:.6g}"
+            self.warn(f"{whose} at steps of {steps}; is the time in other units?")
         return True
 
 
-def _parts(recording: Recording) -> list[Part]:
+def _parts(recording: Recording) -> list[ColumnPart]:
     tracks: dict[str, list[np.ndarray]] = {}
     for name, rows in zip(recording.series or [""] * len(recording.tracks), recording.tracks):
         tracks.setdefault(name, []).append(rows)
@@ -155,7 +152,7 @@ def _parts(recording: Recording) -> list[Part]:
         order = slice(None) if np.array_equal(rows, np.arange(len(recording.times))) else rows
         times, suspect = recording.times[order], np.ones(len(rows), bool)
         for column, values in zip(recording.columns, recording.values.T):
-            parts.append(Part(column, name, rows, Series(values[order], times, track, suspect)))
+            parts.append(ColumnPart(column, name, rows, Series(values[order], times, track, suspect)))
     return parts
 
 
