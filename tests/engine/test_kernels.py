@@ -135,8 +135,8 @@ def test_a_kernel_of_many_modules_links_however_far_apart_they_land(monkeypatch,
     """Modules are loaded one by one, so only calls may pass between them."""
     monkeypatch.setenv("TORCHFILTER_CACHE", "")
     monkeypatch.setattr(module_ir, "_MODULE_LINES", 50)
-    kernels, texts = [], module_ir.Module.texts
-    monkeypatch.setattr(module_ir.Module, "texts", lambda self: kernels.append(texts(self)) or kernels[-1])
+    kernels, texts = [], module_ir.IrModule.texts
+    monkeypatch.setattr(module_ir.IrModule, "texts", lambda self: kernels.append(texts(self)) or kernels[-1])
     network = torch.nn.Sequential(
         torch.nn.Linear(3, 47), torch.nn.Tanh(), torch.nn.Linear(47, 47), torch.nn.Linear(47, 3)
     )

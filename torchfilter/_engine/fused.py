@@ -107,7 +107,8 @@ def _find_kernel(
     key = description.settings, dtype, target, signatures, repr(aliases), record
     compiled = registry.get(key)
     if compiled is None:
-        if record and _fingerprint(recurrence, description, inputs, own, device)[0] != record:
+        again, _ = _fingerprint(recurrence, description, inputs, own, device) if record else (None, [])
+        if again != record:
             raise Unfusable("the model does something different each time that it runs")
         if not insist:
             registry.admit(key, _family(description, given, record))

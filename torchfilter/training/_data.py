@@ -100,7 +100,9 @@ class SequenceDataModule(LightningDataModule):
         indices = _Indices(len(recordings))
         sampler = _ExactSampler(indices, processes, rank, shuffle=name == "train", seed=self.seed)
         collate = partial(_padded_batch, recordings)
-        return DataLoader(indices, self.batch_size, sampler=sampler, collate_fn=collate, num_workers=self.num_workers)
+        return DataLoader(
+            indices, batch_size=self.batch_size, sampler=sampler, collate_fn=collate, num_workers=self.num_workers
+        )
 
 
 def _check_recordings(name: str, recordings: list[NamedSeries]) -> None:
