@@ -14,7 +14,7 @@ from .._filters.nonlinear import ExtendedKalmanFilter, UnscentedKalmanFilter
 from .._models.motion import ConstantVelocity
 
 _PACKAGES = ("torchfilter", "torch", "llvmlite", "numpy", "pytorch-lightning", "cuda-bindings", "nvidia-cuda-nvrtc")
-_BATCH, _LENGTH, _LARGEST_ERROR = 256, 50, 2e-3
+_BATCH, _STEPS, _TOLERANCE = 256, 50, 2e-3
 
 
 def _version(package: str) -> str:
@@ -38,7 +38,7 @@ def _filters(device: str) -> Iterator[tuple[str, Filter]]:
 
 
 def _work(layer: Filter, backend: str, device: str) -> Callable[[], list[Tensor]]:
-    observations = torch.randn(_BATCH, _LENGTH, 2, generator=torch.Generator().manual_seed(0)).to(device)
+    observations = torch.randn(_BATCH, _STEPS, 2, generator=torch.Generator().manual_seed(0)).to(device)
 
     def run() -> list[Tensor]:
         layer.to(device, torch.float32).backend = backend
@@ -57,7 +57,7 @@ def doctor() -> bool:
     print(f"cpu: {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads")
     gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
     print("\n".join(f"{gpu}: {torch.cuda.get_device_name(gpu)}" for gpu in gpus) or "cuda: no device")
-    print(f"\nForward and backward, {_BATCH} sequences of {_LENGTH} steps, float32, against the torch loop on the CPU:")
+    print(f"\nForward and backward, {_BATCH} sequences of {_STEPS} steps, float32, against the torch loop on the CPU:")
     sound = True
     for device in ("cpu", *gpus):
         for name, layer in _filters(device):
@@ -72,7 +72,7 @@ def doctor() -> bool:
                     continue
                 began = time.perf_counter()
                 run()
-                milliseconds, agrees = 1e3 * (time.perf_counter() - began), error < _LARGEST_ERROR
+                milliseconds, agrees = 1e3 * (time.perf_counter() - began), error < _TOLERANCE
                 sound = sound and agrees
                 verdict = "agrees" if agrees else "DISAGREES"
                 print(f"{label} {milliseconds:8.1f} ms   {verdict} ({error:.0e})", flush=True)
