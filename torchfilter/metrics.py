@@ -93,7 +93,7 @@ class NLL(_AgainstTruth):
 
     def update(self, mean: Tensor, covariance: Tensor, truth: Tensor, lengths: Tensor | None = None) -> None:
         """Add a batch."""
-        seen = TruthError(mean, truth, lengths, self.manifold)
+        seen = TruthError(mean, truth, lengths, self.manifold, covariance)
         count = seen.known.sum(-1, dtype=mean.dtype)
         self._add(-gaussian_log_density(seen.factor(covariance), seen.error, count), count > 0)
 
@@ -103,7 +103,7 @@ class NEES(_AgainstTruth):
 
     def update(self, mean: Tensor, covariance: Tensor, truth: Tensor, lengths: Tensor | None = None) -> None:
         """Add a batch."""
-        seen = TruthError(mean, truth, lengths, self.manifold)
+        seen = TruthError(mean, truth, lengths, self.manifold, covariance)
         self._add(squared_distance(seen.factor(covariance), seen.error), seen.known)
 
 

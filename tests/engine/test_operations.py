@@ -25,7 +25,7 @@ class Values(NamedTuple):
 
 
 class Pointwise(Recurrence):
-    Carry = Results = Values
+    carry_type = results_type = Values
 
     def __init__(self, function, dtype, jacobian):
         self.function, self.dtype, self.jacobian = function, dtype, jacobian

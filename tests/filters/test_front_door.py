@@ -157,7 +157,7 @@ def test_integer_controls_become_floats_where_the_model_takes_those():
 
 
 def test_a_gap_in_the_context_spoils_no_gradient(cpu_backend):
-    layer = tf.ExtendedKalmanFilter(same, lambda x, share: x * share.logit(), [0.1] * 2, 1.0, backend=cpu_backend)
+    layer = tf.ExtendedKalmanFilter(same, lambda x, share: x * (1 - share).log(), [0.1] * 2, 1.0, backend=cpu_backend)
     y, shares = gappy(), torch.rand(3, 6, 2)
     close(*(value_and_gradients(layer, y, context=each) for each in (shares, shares + 0 * y)))
 

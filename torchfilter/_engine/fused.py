@@ -55,7 +55,7 @@ def run_fused(recurrence: Recurrence, inputs: tuple, layout: Layout, insist: boo
     repeatable = target is CpuLauncher and not (description.probe or description.opaque or differentiable)
     final, whole = dict(named[: compiled.carried]), dict(named[compiled.carried :])
     repeat = partial(Repeat, compiled, call, tensors) if repeatable else None
-    return Outcome(recurrence.Carry(**final), recurrence.Results(**whole), _FUSED, finite, repeat)
+    return Outcome(recurrence.carry_type(**final), recurrence.results_type(**whole), _FUSED, finite, repeat)
 
 
 def _target_for(device: torch.device, insist: bool) -> Target:

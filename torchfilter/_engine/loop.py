@@ -68,7 +68,7 @@ def shaped_outcome(
         name: untimed(x.sum(1)) if name in recurrence.totals else _fill(x, batch_and_time, layout.leading(True))
         for name, x in named_leaves(results).items()
     }
-    return Outcome(map_tree(untimed, carry), recurrence.Results(**shaped), report)
+    return Outcome(map_tree(untimed, carry), recurrence.results_type(**shaped), report)
 
 
 class _StackedOutputs:

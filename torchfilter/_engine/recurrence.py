@@ -44,12 +44,12 @@ class Layout(NamedTuple):
 class Recurrence(Generic[InputsT, CarryT, OutputsT, ResultsT]):
     """A step with a carry, in plain batched torch. A batch or time axis of 1 stands for all.
 
-    Everything that it takes and gives is a named tuple of tensors, with `None` for those that a run lacks. `Carry` and
-    `Results` are flat, and the others may nest.
+    Everything that it takes and gives is a named tuple of tensors, with `None` for those that a run lacks. The carry
+    and the results are flat, and the others may nest.
     """
 
-    Carry: type[CarryT]
-    Results: type[ResultsT]
+    carry_type: type[CarryT]
+    results_type: type[ResultsT]
     # The results that are summed over time.
     totals: tuple[str, ...] = ()
     dtype: torch.dtype

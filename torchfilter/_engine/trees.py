@@ -49,8 +49,15 @@ def builder(tree: TupleT) -> Callable[[list[Tensor]], TupleT]:
     """`with_leaves` for one tree and many lists of leaves. It is faster for a flat named tuple."""
     if not all(item is None or isinstance(item, Tensor) for item in tree):
         return lambda new: with_leaves(tree, new)
-    names = list(named_leaves(tree))
-    return lambda new: type(tree)(**dict(zip(names, new)))
+    places, kind = [place for place, item in enumerate(tree) if item is not None], type(tree)
+
+    def build(new: list[Tensor]) -> TupleT:
+        items = list(tree)
+        for place, tensor in zip(places, new):
+            items[place] = tensor
+        return kind(*items)
+
+    return build
 
 
 def with_leaves(tree: Tree, new: Iterable[object], leaf: type = Tensor) -> Tree:

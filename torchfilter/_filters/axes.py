@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,9 +10,9 @@ from torch import Tensor
 from .._arrays import as_tensor, is_pandas
 from .._engine.recurrence import Input, Layout
 from .._engine.tracing import can_inspect
-from .._engine.trees import map_tree
+from .._engine.trees import Tree, map_tree, named_leaves
+from .._maths.tensors import Inputs
 
-TreeT = TypeVar("TreeT")
 _FULL_PRECISION = (torch.float32, torch.float64)
 
 
@@ -116,6 +116,9 @@ class Axes:
         """`[batch or 1, time or 1, ...]`."""
         return given.tensor.reshape(given.batch, self.layout.steps if given.timed else 1, *given.shape)
 
+    def tensors(self, inputs: Inputs[Input]) -> Inputs[Tensor]:
+        return Inputs(**{name: self.unfolded(given) for name, given in named_leaves(inputs, Input).items()})
+
     def first_step(self, given: Input) -> Tensor:
         """`[batch or 1, ...]`."""
         return self.unfolded(given)[:, 0]
@@ -123,15 +126,15 @@ class Axes:
     def as_floats(self, given: Input) -> Input:
         return given if given.tensor.dtype == self.dtype else given._replace(tensor=given.tensor.to(self.dtype))
 
-    def unflatten(self, results: TreeT) -> TreeT:
+    def unflatten(self, results: Tree) -> Tree:
         """From a run's results to the caller's batch axes."""
         return results if len(self.batch_shape) < 2 else map_tree(lambda x: x.unflatten(0, self.batch_shape), results)
 
-    def with_batch(self, results: TreeT) -> TreeT:
+    def with_batch(self, results: Tree) -> Tree:
         """A run's results with one batch axis, even if the caller gave none."""
         return results if self.layout.has_batch else map_tree(lambda x: x[None], results)
 
-    def from_batch(self, results: TreeT) -> TreeT:
+    def from_batch(self, results: Tree) -> Tree:
         """From one batch axis to the caller's."""
         return self.unflatten(results) if self.layout.has_batch else map_tree(lambda x: x[0], results)
 

@@ -96,11 +96,11 @@ class _Extended:
     """A belief with more tensors than its tuple may have entries. They are leaves of its pytree all the same."""
 
     _FURTHER: tuple[str, ...]
-    # With this method, torch would take it for a plain named tuple, and see its entries alone.
-    _make = None
 
     def __init_subclass__(cls) -> None:
         names = (*cast(type[Gaussian], cls)._fields, *cls._FURTHER)
+        # With this method, torch would take it for a plain named tuple, and see its entries alone.
+        cls._make = None  # type: ignore[attr-defined]
         register_pytree(cls, names, cls._of)
 
     @classmethod

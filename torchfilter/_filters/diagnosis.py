@@ -7,7 +7,6 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
-from .._engine.loop import with_leading_axes
 from .._engine.products import diagonal
 from .._engine.recurrence import CarryT, Input, Outcome
 from .._engine.trees import leaves, named_leaves
@@ -41,7 +40,7 @@ def check_belief(label: str, manifold: Manifold, mean: Tensor, covariance: Tenso
 
 @torch.no_grad()
 def check_inputs(call: Call, model: Model, inputs: Inputs[Input]) -> None:
-    tensors = named_leaves(with_leading_axes(inputs, call.axes.layout.steps))
+    tensors = named_leaves(call.axes.tensors(inputs))
     covariance = tensors["covariance"][:, 0] if "covariance" in tensors else None
     check_belief(call.label, model.states, tensors["mean"][:, 0], covariance)
     if "observations" in tensors:

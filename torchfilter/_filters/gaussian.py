@@ -135,6 +135,8 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
                 "parallel=True has no square-root form, which exact readings and an unknown start also need"
             )
         step = self.planned(plan._replace(square_root=False, many_sensors=False)).recurrence
-        outcome = run_parallel(step, self.inputs, layout) if layout.steps and layout.batch else None
+        outcome = (
+            run_parallel(step, self.call.axes.tensors(self.inputs), layout) if layout.steps and layout.batch else None
+        )
         self.call = self.call._replace(parallel=False)
         return outcome and self.checked(outcome)

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from .._engine.associative import prefixes
-from .._engine.loop import shaped_outcome, with_leading_axes
+from .._engine.loop import shaped_outcome
 from .._engine.precision import exact_products
 from .._engine.products import diagonal
-from .._engine.recurrence import BackendReport, Input, Layout, Outcome
+from .._engine.recurrence import BackendReport, Layout, Outcome
 from .._engine.trees import map_tree, present
 from .._maths.forms.watch import LARGEST_REDUCTION
 from .._maths.steps.gaussian import GaussianStep
@@ -17,15 +17,15 @@ from .._maths.tensors import Carry, Inputs, Results
 _REPORT = BackendReport("torch", "parallel=True scans all steps at once")
 
 
-def run_parallel(step: GaussianStep, given: Inputs[Input], layout: Layout) -> Outcome[Carry, Results] | None:
+def run_parallel(step: GaussianStep, given: Inputs[Tensor], layout: Layout) -> Outcome[Carry, Results] | None:
     """With the smoother's estimates, if its links are wanted. `None` if the scan is seen to have lost digits."""
-    with exact_products(present(given.mean).tensor):
+    with exact_products(present(given.mean)):
         return _run(step, given, layout)
 
 
-def _run(step: GaussianStep, given: Inputs[Input], layout: Layout) -> Outcome[Carry, Results] | None:
+def _run(step: GaussianStep, given: Inputs[Tensor], layout: Layout) -> Outcome[Carry, Results] | None:
     batch, steps = layout.batch, layout.steps
-    start, prepared = step.prepare(with_leading_axes(given, steps), batch)
+    start, prepared = step.prepare(given, batch)
 
     def as_batch(x: Tensor) -> Tensor:
         return x[:, 0] if x.shape[:2] == (1, 1) else x.expand(batch, steps, *x.shape[2:]).flatten(0, 1)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._engine.loop import each_step, with_leading_axes
+from .._engine.loop import each_step
 from .._engine.recurrence import Input
 from .._engine.tracing import can_inspect
 from .._engine.trees import present
@@ -24,13 +24,13 @@ class Source:
 
     def __init__(self, call: Call, model: Model, inputs: Inputs[Input]) -> None:
         self.model, self.generator, self.batch = model, call.options.get("generator"), call.axes.layout.batch
-        self.tensors = with_leading_axes(inputs, call.axes.layout.steps)
+        self.tensors = call.axes.tensors(inputs)
         self.steps = each_step(self.tensors, call.axes.layout.steps)
-        if can_inspect(self.tensors.mean):
+        if can_inspect(present(self.tensors.mean)):
             check_inputs(call, model, inputs)
 
     def start(self) -> Tensor:
-        mean = self.tensors.mean
+        mean = present(self.tensors.mean)
         covariance = covariance_of(Carry(mean, self.tensors.covariance, self.tensors.factor))
         return self.model.states.sample(mean[:, 0].expand(self.batch, -1), covariance[:, 0], self.generator)
 

@@ -1,11 +1,11 @@
 """The tensors that go into a step, from one step to the next, and out of it."""
 
-from typing import Generic, TypeVar
+from typing import Generic
 
 from torch import Tensor
 from typing_extensions import NamedTuple
 
-Leaf = TypeVar("Leaf")
+from .._engine.trees import Leaf
 
 
 class Inputs(NamedTuple, Generic[Leaf]):

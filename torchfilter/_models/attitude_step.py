@@ -145,7 +145,7 @@ def reported(inertial: Carry, magnetic: Carry | None) -> Carry:
 class AttitudeStep(Recurrence[Readings[Tensor], AttitudeState[Tensor], Results, Results]):
     """For the smoother, `links` names the filter whose results it gives: `"inertial"` or `"magnetic"`."""
 
-    Carry, Results = AttitudeState[Tensor], Results
+    carry_type, results_type = AttitudeState[Tensor], Results
 
     def __init__(self, wants_covariance: bool, links: str | None, dtype: torch.dtype) -> None:
         self.wants_covariance, self.links, self.dtype = wants_covariance, links, dtype

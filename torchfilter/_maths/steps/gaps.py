@@ -1,19 +1,16 @@
 """Steps at which a sequence has nothing to say."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from ..._engine.trees import map_tree
+from ..._engine.trees import Tree, map_tree
 from ..linalg import is_finite
 from ..tensors import Inputs
 
-TreeT = TypeVar("TreeT")
 
-
-def hold_unless(active: Tensor, updated: TreeT, carry: TreeT) -> TreeT:
+def hold_unless(active: Tensor, updated: Tree, carry: Tree) -> Tree:
     """Keep the belief of a sequence that has ended. `active` is `[batch, 1]`."""
 
     def chosen(new: Tensor, old: Tensor) -> Tensor:

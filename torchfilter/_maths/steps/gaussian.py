@@ -59,7 +59,7 @@ class Outputs(NamedTuple):
 class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
     """Invalid inputs turn their own sequence's belief to NaN: that needs no branch, and one test later finds it."""
 
-    Carry, Results = Carry, Results
+    carry_type, results_type = Carry, Results
     totals = ("strained", "coarse")
 
     def __init__(self, model: Model, plan: Plan, dtype: torch.dtype) -> None:

@@ -55,6 +55,8 @@ class MixtureCarry(NamedTuple):
 def resized(belief: Carry, size: int) -> Carry:
     """The first entries of a state; or all of them, followed by some that are exactly 0."""
     change = size - belief.mean.shape[-1]
+    if change < 0:
+        return map_tree(lambda x: x[:, :size] if x.ndim == 2 else x[:, :size, :size], belief)
     return map_tree(lambda x: torch.nn.functional.pad(x, (0, change) * (x.ndim - 1)), belief) if change else belief
 
 
@@ -82,7 +84,7 @@ def merged(manifold: Manifold, modes: Sequence[Carry], log_weights: Tensor) -> C
 class MixtureStep(Recurrence[MixtureInputs[Tensor], MixtureCarry, Results, Results]):
     """The modes are weighed by the plan's likelihood; the one that is reported has `degrees_of_freedom`."""
 
-    Carry, Results = MixtureCarry, Results
+    carry_type, results_type = MixtureCarry, Results
     totals = GaussianStep.totals
 
     def __init__(

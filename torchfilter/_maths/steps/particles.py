@@ -92,7 +92,7 @@ def systematic_ancestors(weights: Tensor, offsets: Tensor) -> Tensor:
 class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
     """It takes its model, its plan and the preparing of its inputs from the Gaussian filters' `step`."""
 
-    Carry, Results = Cloud, Results
+    carry_type, results_type = Cloud, Results
 
     def __init__(
         self,

@@ -39,7 +39,7 @@ class Links(NamedTuple):
 
 
 class _Backward(Recurrence):
-    Carry, Results = Carry, Results
+    carry_type, results_type = Carry, Results
     reverse = True
 
     def __init__(self, manifold: Manifold, wants_covariance: bool, dtype: torch.dtype) -> None:

@@ -114,7 +114,7 @@ def _either(condition: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
 
 
 class _SwitchingFilter(Recurrence[_SwitchingInputs, _PaceBeliefs, _SwitchingResults, _SwitchingResults]):
-    Carry, Results, dtype = _PaceBeliefs, _SwitchingResults, torch.float64
+    carry_type, results_type, dtype = _PaceBeliefs, _SwitchingResults, torch.float64
 
     def __init__(self, shape: ModelShape, wanted: str) -> None:
         self.shape, self.wanted = shape, wanted
@@ -250,7 +250,7 @@ class _Hindsight(NamedTuple):
 class _SwitchingSmoother(Recurrence[_SwitchingInputs, _Hindsight, _SwitchingResults, _SwitchingResults]):
     """A hidden Markov model's backward pass, over the densities that the filter recorded."""
 
-    Carry, Results, dtype, reverse = _Hindsight, _SwitchingResults, torch.float64, True
+    carry_type, results_type, dtype, reverse = _Hindsight, _SwitchingResults, torch.float64, True
 
     def __init__(self, shape: ModelShape) -> None:
         self.shape = shape
