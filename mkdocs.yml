@@ -3,6 +3,7 @@ strict: true
 theme: readthedocs
 nav:
   - index.md
+  - calls.md
   - tasks.md
   - choosing.md
   - mathematics.md

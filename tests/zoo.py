@@ -20,8 +20,9 @@ def close(actual, expected, tolerance=1e-9):
 def leaves(tree):
     if isinstance(tree, list) and tree and isinstance(tree_leaves(tree)[0], int | float):
         return [np.array(tree)]
-    # Older releases of torch take a subclass of a named tuple for a leaf.
-    flat = [each for leaf in tree_leaves(tree) for each in (leaf if isinstance(leaf, tuple) else [leaf])]
+    # Beliefs are compared by their entries, whether or not they also hold a factor.
+    flat = tree_leaves(tree, is_leaf=lambda node: isinstance(node, tf.Gaussian | tf.Prediction))
+    flat = [each for leaf in flat for each in (leaf if isinstance(leaf, tuple) else [leaf])]
     found = [leaf for leaf in flat if leaf is not None]
     return [leaf.detach().cpu().numpy() if isinstance(leaf, torch.Tensor) else np.asarray(leaf) for leaf in found]
 
