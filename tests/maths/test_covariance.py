@@ -36,3 +36,12 @@ def test_it_is_equally_easy_to_learn_at_any_scale(units):
 def test_a_fixed_one_has_no_parameters_but_the_same_state():
     fixed = tf.Covariance(torch.eye(2), learn=False)
     assert not list(fixed.parameters()) and fixed.state_dict().keys() == tf.Covariance(torch.eye(2)).state_dict().keys()
+
+
+@pytest.mark.parametrize("structure", ["diagonal", "full"])
+def test_a_state_dict_loads_whether_it_starts_from_one_variance_or_several(structure):
+    one, several = tf.Covariance(2.0, 2, structure=structure), tf.Covariance([1e-30, 1e30], structure=structure)
+    states = [{name: x.clone() for name, x in noise.state_dict().items()} for noise in (several, one)]
+    for noise, state in zip((one, several), states):
+        noise.load_state_dict(state)
+    assert one().diagonal().tolist() == [1e-30, 1e30] and several().diagonal().tolist() == [2, 2]

@@ -10,7 +10,7 @@ from .building import building
 from .compiler.adjoint import adjoint
 from .compiler.program import Program
 from .errors import Unfusable
-from .launch import Call, Launcher, readable
+from .launch import Launch, Launcher, readable
 from .torch_internals import functorch_is_active, has_storage
 
 Target = Callable[[Program, torch.dtype], Launcher]
@@ -28,7 +28,7 @@ class Kernel:
         self._variants: dict[Hashable, Kernel] = {}
 
     def __call__(
-        self, call: Call, inputs: Sequence[Tensor], fallback: Reference | None = None
+        self, call: Launch, inputs: Sequence[Tensor], fallback: Reference | None = None
     ) -> tuple[Sequence[Tensor], bool]:
         """As `Launcher.launch`. The `fallback` gives the gradients if the backward kernel cannot be built."""
         if not needs_gradient(inputs):
@@ -36,7 +36,7 @@ class Kernel:
         *outputs, _, _, finite = _Differentiable.apply(self.with_history(), call, fallback, *inputs)
         return outputs, finite
 
-    def launch(self, call: Call, inputs: Sequence[Tensor]) -> tuple[list[Tensor], bool]:
+    def launch(self, call: Launch, inputs: Sequence[Tensor]) -> tuple[list[Tensor], bool]:
         checked = [
             readable(tensor, size * (1 if shared else call.batch) * (call.steps if timed else 1), self.dtype)
             for tensor, (size, timed), shared in zip(inputs, self._ports, call.shared_inputs, strict=True)
@@ -64,7 +64,9 @@ class _Differentiable(torch.autograd.Function):
     """The last outputs are the history, the last carry and `finite`. Higher derivatives pass through the history."""
 
     @staticmethod
-    def forward(ctx: Any, kernel: Kernel, call: Call, fallback: Reference | None, *inputs: Tensor) -> Sequence[object]:
+    def forward(
+        ctx: Any, kernel: Kernel, call: Launch, fallback: Reference | None, *inputs: Tensor
+    ) -> Sequence[object]:
         entries = sum(kernel.program.sizes(kernel.program.starts))
         shapes = [*call.output_shapes, (call.batch, call.steps, entries), (call.batch, entries)]
         outputs, finite = kernel.launch(call._replace(output_shapes=shapes), inputs)
@@ -88,7 +90,11 @@ class _Differentiable(torch.autograd.Function):
 
 
 def _pull_back(
-    forward: Kernel, call: Call, saved: Sequence[Tensor], cotangents: Sequence[Tensor | None], needed: tuple[bool, ...]
+    forward: Kernel,
+    call: Launch,
+    saved: Sequence[Tensor],
+    cotangents: Sequence[Tensor | None],
+    needed: tuple[bool, ...],
 ) -> list[Tensor]:
     kernel = forward.backward(tuple(cotangent is not None for cotangent in cotangents), needed)
     inputs = [*saved, *(cotangent for cotangent in cotangents if cotangent is not None)]
@@ -99,7 +105,7 @@ def _pull_back(
     apart = [call.shared_inputs[index] and not is_summed for index, is_summed in zip(wanted, summed)]
     shapes = [(call.batch,) * each + saved[index].shape for index, each in zip(wanted, apart)]
     shared = call.shared_inputs + (False,) * (len(inputs) - len(needed))
-    outputs, _ = kernel(Call(call.batch, call.steps, shared, shapes, (), summed * any(summed)), inputs)
+    outputs, _ = kernel(Launch(call.batch, call.steps, shared, shapes, (), summed * any(summed)), inputs)
     return [gradient.sum(0) if each else gradient for gradient, each in zip(outputs, apart)]
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from .torch_internals import is_lazy
 
 
-class Call(NamedTuple):
+class Launch(NamedTuple):
     """The sizes of a launch. A `shared` tensor has a single row that serves every sequence.
 
     Of a `summed` output only the total over the batch is wanted, and its shape has no batch axis.
@@ -27,7 +27,7 @@ class Call(NamedTuple):
 
 
 class Launcher(Protocol):
-    def launch(self, call: Call, inputs: Sequence[Tensor]) -> tuple[list[Tensor], bool]:
+    def launch(self, call: Launch, inputs: Sequence[Tensor]) -> tuple[list[Tensor], bool]:
         """The outputs, and whether those that are not timed are known to be finite."""
 
 

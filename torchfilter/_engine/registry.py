@@ -13,7 +13,7 @@ from .compiler.program import Program
 from .compiler.trace import NamedOutput, Trace
 from .errors import Unfusable
 from .kernel import Kernel, Target
-from .launch import Call
+from .launch import Launch
 from .recurrence import Layout
 
 _MOST_KERNELS = 256
@@ -38,7 +38,7 @@ class Compiled:
         # The sets of learned inputs for which it has been compared with the torch loop.
         self.checked: set[tuple[bool, ...]] = set()
         self._sharing: dict[tuple[bool, ...], Sharing] = {}
-        self._last_call: tuple[Hashable, Call | None] = None, None
+        self._last_call: tuple[Hashable, Launch | None] = None, None
 
     def sharing(self, shared_inputs: tuple[bool, ...]) -> Sharing:
         if shared_inputs not in self._sharing:
@@ -51,7 +51,7 @@ class Compiled:
             )
         return self._sharing[shared_inputs]
 
-    def call(self, layout: Layout, shared_inputs: tuple[bool, ...], may_share: bool) -> Call:
+    def call(self, layout: Layout, shared_inputs: tuple[bool, ...], may_share: bool) -> Launch:
         """With `may_share`, a series of matrices that is the same for all sequences is written only once."""
         key, (last_key, last_call) = (layout, shared_inputs, may_share), self._last_call
         if last_call and last_key == key:
@@ -64,7 +64,7 @@ class Compiled:
             (*(layout._replace(batch=1) if same else layout).leading(output.timed), *output.shape)
             for same, output in zip(shared, self.outputs)
         ]
-        call = Call(layout.batch, layout.steps, shared_inputs, shapes, shared if any(shared) else ())
+        call = Launch(layout.batch, layout.steps, shared_inputs, shapes, shared if any(shared) else ())
         self._last_call = key, call
         return call
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .cpu.launcher import CpuLauncher
-from .launch import Call
+from .launch import Launch
 from .registry import Compiled
 from .torch_internals import is_lazy
 
@@ -18,7 +18,7 @@ LARGEST_PATTERN = 900
 class Repeat:
     """The first inputs of a call are replaced each time. The rest must be the very tensors that they were."""
 
-    def __init__(self, compiled: Compiled, call: Call, inputs: Sequence[Tensor], replaced: int) -> None:
+    def __init__(self, compiled: Compiled, call: Launch, inputs: Sequence[Tensor], replaced: int) -> None:
         launcher = compiled.kernel.launcher
         assert isinstance(launcher, CpuLauncher)
         self.dtype, self.code = compiled.kernel.dtype, launcher.code_for(call)

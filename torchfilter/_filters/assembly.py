@@ -24,8 +24,6 @@ from .timing import over_time_steps
 
 
 class ModelFilter(FilterSettings[BeliefT]):
-    _has_particles = False
-
     def _job(self, call: Call) -> Job:
         return self._gaussian_job(call)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Generic, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from typing_extensions import TypeVar, Unpack
 
 from .._arrays import as_tensor
@@ -58,8 +58,8 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
     last_backend: BackendReport | None = None
     # Why a family lacks a call, by its name. "likelihood" stands for all that needs one.
     _REFUSED: dict[str, str] = {}
-    _repeated_step: Shortcut | None = None
-    _repeated_forward: Shortcut | None = None
+    # For a call, by its name, the short way to make it again as it was last made.
+    _shortcuts: dict[str, Shortcut | None] = {}
 
     @entry
     def forward(
@@ -96,18 +96,7 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
             check (bool): On the CPU, a run that ends in NaN raises an error that names the cause. With `False`, and
                 on other devices, the sequence at fault is NaN and the rest are untouched.
         """
-        is_plain = not (options or lengths is not None or torch.compiler.is_compiling())
-        if (
-            is_plain
-            and (shortcut := self._repeated_forward)
-            and (result := shortcut(self, initial, observations, controls))
-        ):
-            return cast(ResultT, result)
-        job = self._job(self._observed_call("forward", observations, controls, initial, lengths, options))
-        outcome = job.run()
-        if is_plain and (shortcut := job.shortcut(outcome)):
-            vars(self)["_repeated_forward"] = shortcut
-        return self._presented(job, outcome)
+        return self._filtered("forward", observations, controls, initial, lengths, options)
 
     @entry
     def smooth(
@@ -132,18 +121,7 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
         `observations` is `[batch, m]` or `[m]`. Controls, context and the result have no time axis either; replacement
         matrices keep theirs, of size 1, and `time_steps` may.
         """
-        is_plain = not (options or torch.compiler.is_compiling())
-        if (
-            is_plain
-            and (shortcut := self._repeated_step)
-            and (result := shortcut(self, belief, observations, controls))
-        ):
-            return cast(ResultT, result)
-        job = self._job(self._observed_call("step", observations, controls, belief, None, options))
-        outcome = job.run()
-        if is_plain and (shortcut := job.shortcut(outcome)):
-            vars(self)["_repeated_step"] = shortcut
-        return self._presented(job, outcome)
+        return self._filtered("step", observations, controls, belief, None, options)
 
     @entry
     def correct(self, belief: object, observations: Tensor, **options: Unpack[Options]) -> ResultT:
@@ -153,8 +131,7 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
         linear filter, and otherwise a function. The filter's own offset, angles and Jacobian do not apply to it. Either
         keyword alone replaces just that part of the filter's own sensor.
         """
-        job = self._job(self._observed_call("correct", observations, None, belief, None, options))
-        return self._presented(job, job.run())
+        return self._filtered("correct", observations, None, belief, None, options)
 
     @entry
     def predict(self, belief: object, controls: Tensor | None = None, **options: Unpack[Options]) -> BeliefT:
@@ -218,7 +195,9 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
 
     # What a family of filters supplies.
 
-    _is_linear = _is_unscented = _takes_time_steps = False
+    _is_linear = _is_unscented = _has_particles = _takes_time_steps = False
+    # It calls no function of the user's, which might hold tensors of one dtype.
+    _takes_any_dtype = False
     _state_size: int | None = None
     _observation_size: int | None = None
 
@@ -234,9 +213,9 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
         """Those that it takes besides the common ones."""
         raise NotImplementedError
 
-    def _moments(self, label: str, belief: object) -> Gaussian:
-        """Those of a belief that it takes, or of its own start."""
-        raise NotImplementedError
+    def _moments(self, label: str, belief: object) -> Gaussian | None:
+        """Those of a belief that it takes, or of its own start; `None` if the readings give the start."""
+        return None
 
     def _manifolds(self, state_size: int, observation_size: int | None) -> tuple[Manifold, Manifold]:
         """Those of its mean and of its observations; the latter is a placeholder while its size is unknown."""
@@ -249,6 +228,19 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
         return False
 
     # The one way from arguments to a call.
+
+    def _filtered(
+        self, name: str, observations: Any, controls: Any, belief: object, lengths: Any, options: Options
+    ) -> ResultT:
+        is_plain = not (options or lengths is not None or torch.compiler.is_compiling())
+        shortcut = self._shortcuts.get(name) if is_plain else None
+        if shortcut and (result := shortcut(self, belief, observations, controls)):
+            return cast(ResultT, result)
+        job = self._job(self._observed_call(name, observations, controls, belief, lengths, options))
+        outcome = job.run()
+        if is_plain and name != "correct" and (shortcut := job.shortcut(outcome)):
+            vars(self)["_shortcuts"] = self._shortcuts | {name: shortcut}
+        return self._presented(job, outcome)
 
     def _observed_call(
         self, name: str, observations: Any, controls: Any, belief: object, lengths: Any, options: Options
@@ -269,7 +261,7 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
     def _unobserved_call(
         self, name: str, plan: Plan, belief: object, steps: int | None, controls: Any, options: Options
     ) -> Call:
-        start = self._moments("belief", unwrapped("belief", belief))
+        start = present(self._moments("belief", unwrapped("belief", belief)))
         axes = unobserved_axes(start, steps, controls, self._own_tensor)
         return self._call(name, axes, plan, belief, None, controls, options)
 
@@ -302,3 +294,8 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
 
     def _presented(self, job: Job[CarryT, BeliefT], outcome: Outcome[CarryT, Results]) -> ResultT:
         return self._result(job.call.axes.unflatten(outcome.results), job.belief(outcome.final))
+
+
+def refusal(layer: nn.Module, call: str) -> str | None:
+    """Why a layer, which may be any module that is called like a filter, is known to lack a call."""
+    return layer._REFUSED.get(call) if isinstance(layer, Filter) else None

@@ -91,6 +91,18 @@ class IMM(Filter[IMMResult, Mixture]):
         self.register_buffer("probabilities", _chances("probabilities", first, (count,)).to(like))
         self.degrees_of_freedom = degrees_of_freedom and check_positive("degrees_of_freedom", degrees_of_freedom)
         self.backend = check_choice("backend", backend, BACKENDS)
+        self._learn_from_modes()
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        self._learn_from_modes()
+
+    def _learn_from_modes(self) -> None:
+        self._state_size = self._largest._state_size
+        self._observation_size = next(filter(None, (layer._observation_size for layer in self.filters)), None)
+        self._is_unscented = any(layer._is_unscented for layer in self.filters)
+        self._takes_time_steps = any(layer._takes_time_steps for layer in self.filters)
+        self._takes_any_dtype = all(layer._takes_any_dtype for layer in self.filters)
 
     @property
     def switching(self) -> Tensor:
@@ -142,22 +154,6 @@ class IMM(Filter[IMMResult, Mixture]):
     @property
     def _own_tensor(self) -> Tensor:
         return self.base
-
-    @property
-    def _state_size(self) -> int | None:  # type: ignore[override]
-        return self._largest._state_size
-
-    @property
-    def _observation_size(self) -> int | None:  # type: ignore[override]
-        return next((layer._observation_size for layer in self.filters if layer._observation_size), None)
-
-    @property
-    def _is_unscented(self) -> bool:  # type: ignore[override]
-        return any(layer._is_unscented for layer in self.filters)
-
-    @property
-    def _takes_time_steps(self) -> bool:  # type: ignore[override]
-        return any(layer._takes_time_steps for layer in self.filters)
 
     def _keywords(self) -> Sequence[str]:
         return [name for layer in self.filters for name in layer._keywords()]

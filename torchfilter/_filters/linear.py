@@ -61,7 +61,7 @@ class KalmanFilter(ModelFilter):
     transition: Tensor
     observation: Tensor
     control: Tensor | None
-    _is_linear = True
+    _is_linear = _takes_any_dtype = True
 
     def __init__(
         self,

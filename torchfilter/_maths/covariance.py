@@ -15,12 +15,12 @@ from .linalg import is_covariance, sandwich
 
 _STRUCTURES = ("scalar", "diagonal", "full")
 # These bounds keep a factor, and products of a few of them, finite in float32.
-_LARGEST_LOG_FACTOR = 30.0
-_LARGEST_MIXING = 1e3
+LARGEST_LOG_FACTOR = 30.0
+LARGEST_MIXING = 1e3
 
 
 def positive_factor(log_factor: Tensor) -> Tensor:
-    return log_factor.clamp(-_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR).exp()
+    return log_factor.clamp(-LARGEST_LOG_FACTOR, LARGEST_LOG_FACTOR).exp()
 
 
 def register_zeros(module: nn.Module, name: str, shape: tuple[int, ...], like: Tensor, learn: bool) -> None:
@@ -85,7 +85,7 @@ class Covariance(PlainNumbers):
         if self.structure == "full":
             spread = diagonal(matrix).sqrt()
             units = outer(spread, torch.where(spread > 0, spread.reciprocal(), 0.0))
-            mixing = self.mixing.to(dtype).tril(-1).clamp(-_LARGEST_MIXING, _LARGEST_MIXING)
+            mixing = self.mixing.to(dtype).tril(-1).clamp(-LARGEST_MIXING, LARGEST_MIXING)
             matrix = symmetrize(sandwich(identity(size, matrix) + mixing * units, matrix))
         root = factor.sqrt()
         return matrix * outer(root, root)
@@ -105,10 +105,17 @@ class Covariance(PlainNumbers):
             return False
         return self.base.ndim < 2 or int(self.base.count_nonzero()) == len(self.base)
 
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: object) -> None:
+        # `fit` may have turned one starting variance into one for each row.
+        base = state_dict.get(f"{prefix}base")
+        if base is not None and {base.shape, self.base.shape} == {(), self.log_factor.shape}:
+            self.base = self.base.new_zeros(base.shape)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
     def extra_repr(self) -> str:
         return f"size={self.size}, structure={self.structure!r}, learn={self.log_factor.requires_grad}"
 
-    def _settings(self) -> tuple[Any, ...]:
+    def _settings(self) -> tuple[object, ...]:
         return self.size, self.structure
 
 

@@ -95,7 +95,7 @@ class AttitudeFilter(InertialFilter[AttitudeResult, AttitudeState[Tensor]]):
     _state_size, _takes_time_steps = REPORTED.size, True
     _REFUSED = InertialFilter._REFUSED | {
         "sample": "it is two filters in series, which have no joint posterior",
-        "likelihood": "it only assumes that the velocity stays near zero; train it against the truth",
+        "likelihood": "it only assumes that the velocity stays near zero; give it a supervised objective",
     }
 
     def __init__(self, dt: float, *, backend: str = "auto") -> None:

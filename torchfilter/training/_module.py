@@ -10,7 +10,7 @@ from typing_extensions import Self
 
 from .._checks import check_choice, check_count, check_positive
 from .._engine.trees import present
-from .._filters.base import Filter
+from .._filters.base import Filter, refusal
 from .._filters.beliefs import Gaussian
 from .._filters.results import FilterResult
 from .._maths.linalg import gaussian_log_density, is_finite
@@ -61,8 +61,8 @@ class FilterModule(LightningModule):
     ) -> None:
         super().__init__()
         self.filter = filter
-        if objective not in _SUPERVISED and (reason := self._lacks("likelihood")):
-            raise ValueError(f"{type(filter).__name__} has no likelihood, because {reason}, as {_SUPERVISED} do")
+        if objective not in _SUPERVISED and (reason := refusal(filter, "likelihood")):
+            raise ValueError(f"{type(filter).__name__} has no likelihood, because {reason}")
         self.settings: dict[str, Any] = {
             "objective": check_choice("objective", objective, _OBJECTIVES),
             "learning_rate": check_positive("learning_rate", learning_rate),
@@ -178,9 +178,6 @@ class FilterModule(LightningModule):
         module.load_state_dict(state, strict is not False)
         return module
 
-    def _lacks(self, call: str) -> str | None:
-        return self.filter._REFUSED.get(call) if isinstance(self.filter, Filter) else None
-
     def _run(self, batch: Batch, **options: Any) -> FilterResult:
         if self.settings["objective"] == "student_t":
             options["degrees_of_freedom"] = self.settings["degrees_of_freedom"]
@@ -226,7 +223,7 @@ class FilterModule(LightningModule):
         return Euclidean(size), Euclidean(sizes[1] or 1)
 
     def _evaluate(self, stage: str, batch: Batch) -> None:
-        has_innovation, lengths = not self._lacks("likelihood"), batch.get("lengths")
+        has_innovation, lengths = not refusal(self.filter, "likelihood"), batch.get("lengths")
         result = self._run(batch, extras=["innovation_covariance"] * has_innovation)
         widest = torch.float32 if self.device.type == "mps" else torch.float64
         self._totals.append(torch.stack(self._loss(batch, result)).to(widest))

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..building import building
 from ..compiler.program import Program
 from ..errors import Unfusable
-from ..launch import Call
+from ..launch import Launch
 from .machine import prefer_huge_pages, vector_for
 from .native import NativeCode
 from .scratch import KernelForm
@@ -28,7 +28,7 @@ class CpuLauncher:
     def _by_rows(self, batch: int) -> bool:
         return 2 * batch <= self.vector.lanes or self._largest_port > _LARGEST_PORT_IN_LANES
 
-    def code_for(self, call: Call) -> NativeCode:
+    def code_for(self, call: Launch) -> NativeCode:
         key = self.program.has_blocks and self._by_rows(call.batch), call.summed_outputs
         if key not in self._codes:
             with building():
@@ -40,11 +40,11 @@ class CpuLauncher:
             raise Unfusable(code)
         return code
 
-    def strides(self, call: Call) -> list[int]:
+    def strides(self, call: Launch) -> list[int]:
         shared = call.shared_ports()
         return [0 if same else size * call.steps if timed else size for (size, timed), same in zip(self._ports, shared)]
 
-    def launch(self, call: Call, inputs: Sequence[Tensor]) -> tuple[list[Tensor], bool]:
+    def launch(self, call: Launch, inputs: Sequence[Tensor]) -> tuple[list[Tensor], bool]:
         code = self.code_for(call)
         shards, summed = code.shards(call), call.summed_outputs or (False,) * len(call.output_shapes)
         outputs = []

@@ -16,7 +16,7 @@ from ..building import report_progress
 from ..cache import cached
 from ..compiler.graph import LIBRARY_FUNCTIONS
 from ..compiler.program import Program, merge_carry
-from ..launch import Call
+from ..launch import Launch
 from .loop_ir import MOST_STACK_BYTES, LaunchHeader, kernel_ir
 from .machine import Vector, c_function, torch_function, vector_math_symbol
 from .scratch import KernelForm
@@ -123,11 +123,11 @@ class NativeCode:
         self._lanes, self._sums = form.lanes, any(form.summed)
         self._work = sum(row.work for row in program.instructions) // form.vector.lanes * form.lanes
 
-    def shards(self, call: Call) -> int:
+    def shards(self, call: Launch) -> int:
         groups = -(-call.batch // self._lanes)
         return min(groups, torch.get_num_threads()) if self._sums else groups
 
-    def run(self, call: Call, ports: list[int], shards: int | None = None) -> bool:
+    def run(self, call: Launch, ports: list[int], shards: int | None = None) -> bool:
         """`ports` holds the strides, then the addresses. Returns whether the outputs that are not timed are finite."""
         groups = -(-call.batch // self._lanes)
         shards, threads = groups if shards is None else shards, 1

@@ -12,7 +12,7 @@ from ..building import building, report_progress
 from ..cache import cached
 from ..compiler.program import Program, merge_carry
 from ..errors import Unfusable
-from ..launch import Call
+from ..launch import Launch
 from . import runtime
 from .source import THREADS_IN_A_BLOCK, cuda_source
 
@@ -44,7 +44,7 @@ class CudaLauncher:
                 self._functions[ordinal] = runtime.checked(driver.cuModuleGetFunction, module, b"run")
         return self._functions[ordinal]
 
-    def launch(self, call: Call, inputs: Sequence[Tensor]) -> tuple[list[Tensor], bool]:
+    def launch(self, call: Launch, inputs: Sequence[Tensor]) -> tuple[list[Tensor], bool]:
         device, batch, shared = inputs[0].device, call.batch, call.shared_ports()
         rows = [1 if same else batch for same in shared]
         # Torch's allocator reuses memory in the order of the stream, so these copies outlive the launch.

@@ -1,97 +1,182 @@
 """A layer's likelihood as a function of one flat vector of its parameters, or of one vector for each sequence."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
 from ..._maths.covariance import Covariance
-from ..._maths.rules.updates import UpdateRule
+from ..._maths.motion import MotionNoise, integrated_noise
 from ..base import Filter
+from ..results import FilterResult
+from .learned import learned_by
+from .parameters import Correlations, Variances, axes_of
+
+# A gain of log-likelihood below this is none: a parameter is then within a hundredth of its standard error.
+TOLERANCE = 1e-6
+
+
+class FittedCall(NamedTuple):
+    """A layer, and the arguments that it is fitted to."""
+
+    layer: nn.Module
+    observations: Tensor
+    controls: Tensor | None
+    options: dict[str, object]
+
+    @property
+    def lengths(self) -> Tensor | None:
+        given = self.options.get("lengths")
+        return None if given is None else torch.as_tensor(given, device=self.observations.device).reshape(-1)
+
+    def run(self, **keywords: object) -> FilterResult:
+        return self.layer(self.observations, self.controls, **{**self.options, "covariance": False, **keywords})
+
+
+class Trial(NamedTuple):
+    """Points, `[problems, size]`, with their losses and gradients. A point that fails has an infinite loss."""
+
+    point: Tensor
+    loss: Tensor
+    gradient: Tensor
 
 
 class Likelihood:
     """A point is `[problems, size]`: one problem, or, `separately`, as many as there are sequences."""
 
-    def __init__(
-        self,
-        layer: nn.Module,
-        data: tuple[Any, ...],
-        options: dict[str, Any],
-        separately: bool,
-        tick: Callable[[], Any],
-    ) -> None:
-        self.layer, self.data, self.separately, self.tick = layer, data, separately, tick
-        self.options = {**options, "covariance": False, "check": False}
-        # A likelihood would widen a kernel until it follows the outliers.
-        kernels = {id(x) for rule in layer.modules() if isinstance(rule, UpdateRule) for x in rule.parameters()}
-        self.learned = {name: x for name, x in layer.named_parameters() if x.requires_grad and id(x) not in kernels}
-        if not self.learned:
-            raise ValueError("the layer has no parameter to learn")
-        self.sizes = [parameter.numel() for parameter in self.learned.values()]
-        self.noises = {name: module for name, module in layer.named_modules() if isinstance(module, Covariance)}
+    def __init__(self, call: FittedCall, separately: bool, tick: Callable[[], object]) -> None:
+        self.call, self.separately, self.tick = call, separately, tick
+        with torch.enable_grad():
+            # Bad arguments get their usual errors here. Later runs may fail for a bad trial point, and are not checked.
+            first = call.run().log_likelihood
+            learned = learned_by(call.layer, first, call.run().log_likelihood, call.options)
+        modules = dict(call.layer.named_modules())
+        self.noises = {name: module for name, module in modules.items() if isinstance(module, Covariance)}
+        self.axes = {name: axes_of(name, parameter, modules) for name, parameter in learned.items()}
+        self.sizes = [len(axes.read()) for axes in self.axes.values()]
         if separately:
-            keywords = getattr(layer, "_OVERRIDES", ()) if isinstance(layer, Filter) else ()
-            for name in self.learned:
-                if name.partition(".")[0] not in keywords or (
-                    "." in name and name.partition(".")[0] not in self.noises
-                ):
-                    raise ValueError(
-                        f"separately=True fits only noises, matrices and offsets; {name} must be held fixed"
-                    )
+            self._check_suits_separately()
+        start = self.read()
+        self.unit_free = torch.zeros_like(start[0], dtype=torch.bool)
+        least, most = start[0].clone(), start[0].clone()
+        for name, axes in self.axes.items():
+            places = self.places(name)
+            self.unit_free[places], (least[places], most[places]) = axes.unit_free, axes.bounds()
+        self.least, self.most = least.minimum(start), most.maximum(start)
+        readings = call.observations.numel() / len(start)
+        self.tolerance = max(TOLERANCE, 10 * torch.finfo(first.dtype).eps * readings)
 
-    def start(self) -> Tensor:
-        point = torch.cat([parameter.detach().flatten().double() for parameter in self.learned.values()])
-        return point.expand(len(self.data[0]) if self.separately else 1, -1)
+    def _check_suits_separately(self) -> None:
+        keywords = self.call.layer._keywords() if isinstance(self.call.layer, Filter) else ()
+        held = [x for _, x in self.call.layer.named_parameters(remove_duplicate=False)]
+        for name, axes in self.axes.items():
+            if sum(x is axes.parameter for x in held) > 1:
+                raise ValueError(f"separately=True cannot fit {name}, because two parts of the layer share it")
+            keyword, _, attribute = name.partition(".")
+            if keyword not in keywords or (attribute and keyword not in self.noises):
+                raise ValueError(f"separately=True fits only noises, matrices and offsets; {name} must be held fixed")
+
+    @contextmanager
+    def undone_on_failure(self) -> Iterator[None]:
+        values = [(axes.parameter, axes.parameter.detach().clone()) for axes in self.axes.values()]
+        bases = [(noise, noise.base) for noise in self.noises.values()]
+        try:
+            yield
+        except BaseException:
+            with torch.no_grad():
+                for parameter, value in values:
+                    parameter.copy_(value)
+            for noise, base in bases:
+                noise.base = base
+            raise
+
+    def read(self) -> Tensor:
+        """The point at which the layer is now."""
+        point = torch.cat([axes.read() for axes in self.axes.values()])
+        return point.expand(len(self.call.observations) if self.separately else 1, -1)
+
+    @torch.no_grad()
+    def store(self, point: Tensor) -> None:
+        for name, part in self._parts(point).items():
+            self.axes[name].store(part)
 
     def places(self, name: str) -> slice:
         """Where a parameter lies in a point."""
-        index = list(self.learned).index(name)
+        index = list(self.axes).index(name)
         return slice(sum(self.sizes[:index]), sum(self.sizes[: index + 1]))
 
-    def parameters(self, point: Tensor) -> dict[str, Tensor]:
-        parts = zip(self.learned.items(), point.split(self.sizes, -1))
-        return {name: part.reshape(len(point), *like.shape).to(like.dtype) for (name, like), part in parts}
+    def allows(self, point: Tensor) -> Tensor:
+        return ((point >= self.least) & (point <= self.most)).all(-1)
+
+    def is_held_back(self, trial: Trial) -> Tensor:
+        held, parts, slopes = torch.zeros_like(trial.loss).bool(), self._parts(trial.point), self._parts(trial.gradient)
+        for name, axes in self.axes.items():
+            if isinstance(axes, Correlations):
+                held |= axes.is_held_back(parts[name], slopes[name])
+        return held
+
+    def rounded(self, point: Tensor) -> Tensor:
+        """As the parameters' dtypes would hold it."""
+        return torch.cat([x.to(self.axes[name].parameter.dtype).double() for name, x in self._parts(point).items()], -1)
+
+    def _parts(self, point: Tensor) -> dict[str, Tensor]:
+        return dict(zip(self.axes, point.split(self.sizes, -1)))
 
     def keywords(self, point: Tensor) -> dict[str, Tensor]:
         """Each sequence's parameters, as the keywords of a call."""
-        parameters, keywords = self.parameters(point), {}
-        for keyword in dict.fromkeys(name.partition(".")[0] for name in parameters):
-            if (noise := self.noises.get(keyword)) is None:
-                keywords[keyword] = parameters[keyword][:, None]
-                continue
-            own = {name.partition(".")[2]: x for name, x in parameters.items() if name.startswith(keyword + ".")}
-            size = noise.size or self.data[0].shape[-1]
-            if noise.structure == "scalar":
-                matrices = (noise(size) / noise.log_factor.exp()).detach() * own["log_factor"].exp()[:, None, None]
+        parts, keywords = self._parts(point), {}
+        for keyword in dict.fromkeys(name.partition(".")[0] for name in parts):
+            if keyword in self.noises:
+                keywords[keyword] = self._each_noise(keyword, parts).to(self.noises[keyword].base.dtype)
             else:
-                matrices = torch.vmap(lambda each, noise=noise, size=size: functional_call(noise, each, (size,)))(own)
-            keywords[keyword] = matrices[:, None]
+                keywords[keyword] = self.axes[keyword].value(parts[keyword]).to(self.axes[keyword].parameter.dtype)
+        keywords = {keyword: value[:, None] for keyword, value in keywords.items()}
+        motion, time_steps = self.noises.get("process_noise"), self.call.options.get("time_steps")
+        if time_steps is not None and isinstance(motion, MotionNoise) and "process_noise" in keywords:
+            # The noise of the highest derivative is the intensity times the step.
+            intensity = keywords["process_noise"][..., -motion.axes :, -motion.axes :] / motion.dt
+            steps = torch.atleast_2d(torch.as_tensor(time_steps, dtype=intensity.dtype, device=intensity.device))
+            keywords["process_noise"] = integrated_noise(motion.order, steps.nan_to_num(0, 0, 0), intensity)
         return keywords
 
-    def store(self, point: Tensor) -> None:
-        with torch.no_grad():
-            for name, value in self.parameters(point).items():
-                self.learned[name].copy_(value[0])
+    def _each_noise(self, keyword: str, parts: dict[str, Tensor]) -> Tensor:
+        noise, prefix, factors = self.noises[keyword], f"{keyword}.", f"{keyword}.log_factor"
+        size = noise.size or self.call.observations.shape[-1]
+        if noise.structure == "scalar" and factors in parts:
+            return (noise(size).double() / noise.log_factor.exp()).detach() * parts[factors].exp()[..., None]
+        own = {
+            name.removeprefix(prefix): self.axes[name].value(x) for name, x in parts.items() if name.startswith(prefix)
+        }
+        if isinstance(variances := self.axes.get(factors), Variances):
+            own["base"] = torch.vmap(variances.base)(variances.far_out(parts[factors]))
+        return torch.vmap(partial(functional_call, noise, args=(size,)))(own)
 
     def loss(self, point: Tensor) -> Tensor:
         self.tick()
         if self.separately:
-            total = self.layer(*self.data, **self.options, **self.keywords(point)).log_likelihood.double().sum(-1)
+            total = self.call.run(check=False, **self.keywords(point)).log_likelihood.double().sum(-1)
         else:
             self.store(point)
-            total = self.layer(*self.data, **self.options).log_likelihood.double().sum().unsqueeze(0)
-        return torch.where(total.isfinite(), -total, math.inf)
+            total = self.call.run(check=False).log_likelihood.double().sum().unsqueeze(0)
+        return torch.where(total.isfinite() & self.allows(point), -total, math.inf)
 
-    def loss_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            point = point.detach().requires_grad_(self.separately)
-            loss = self.loss(point)
-            variables = [point] if self.separately else list(self.learned.values())
-            parts = torch.autograd.grad(loss.sum(), variables, materialize_grads=True)
-        gradient = torch.cat([part.reshape(len(point), -1).double() for part in parts], -1)
+    @torch.enable_grad()
+    def trial(self, point: Tensor) -> Trial:
+        point = point.detach().requires_grad_()
+        loss = self.loss(point)
+        if self.separately:
+            (gradient,) = torch.autograd.grad(loss.sum(), point)
+        else:
+            parameters = [axes.parameter for axes in self.axes.values()]
+            slopes = torch.autograd.grad(loss.sum(), parameters, materialize_grads=True)
+            values = [self.axes[name].value(part)[0] for name, part in self._parts(point).items()]
+            (gradient,) = torch.autograd.grad(values, point, slopes)
         sound = gradient.isfinite().all(-1)
-        return torch.where(sound, loss.detach(), math.inf), torch.where(sound[:, None], gradient, 0.0)
+        return Trial(
+            point.detach(), torch.where(sound, loss.detach(), math.inf), torch.where(sound[:, None], gradient, 0.0)
+        )
