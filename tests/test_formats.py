@@ -96,6 +96,14 @@ def test_whole_layers_of_format_1(name):
         close(layer.forecast(None, 2), fresh.forecast(None, 2))
 
 
+@pytest.mark.parametrize("name", ["IMM", "particles", "attitude", "unknown"])
+def test_the_other_families_and_their_beliefs_of_format_1(name):
+    case = torch.load(STORED / "families_1.pt", weights_only=False)[name]
+    for start, expected in ((None, case["first"].mean), (case["first"].final, case["second"])):
+        torch.manual_seed(1)
+        close(case["layer"](*case["inputs"], initial=start).mean, expected)
+
+
 def test_other_pickles_of_format_1():
     stored = torch.load(STORED / "others_1.pt", weights_only=False)
     assert type(stored["prediction"]) is tf.Prediction and type(stored["correction"]) is tf.Correction
