@@ -15,7 +15,7 @@ def smallest_variance(dtype: torch.dtype) -> float:
 
 
 def tangent_only(tensor: Tensor) -> Tensor:
-    """Zeros that keep the tensor's derivative: what is zero but for rounding need not stay so when the model moves."""
+    """Zeros with the tensor's gradient: a value that is zero now need not be zero once a parameter changes."""
     return tensor - tensor.detach()
 
 
@@ -108,6 +108,6 @@ def _inverse_root(pivot: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _retire(rows: Tensor, index: int, lost: Tensor) -> Tensor:
-    """Clear a finished row. A lost one keeps its derivative, which later columns pick up above the diagonal."""
+    """Set a finished row to zero. If its pivot was lost, it keeps its gradient, for the later columns to pass on."""
     row = torch.where(lost.unsqueeze(-1), tangent_only(rows[..., index : index + 1, :]), 0.0)
     return torch.cat([rows[..., :index, :], row, rows[..., index + 1 :, :]], -2)

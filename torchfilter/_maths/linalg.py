@@ -1,11 +1,12 @@
 """Formulas of linear algebra and of the Gaussian, which depend on no units."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._engine.factors import cholesky, smallest_variance
+from .._engine.factors import cholesky, smallest_variance, tangent_only
 from .._engine.products import diagonal, identity, matmul, outer, solve_lower, solve_transposed, symmetrize
 
 
@@ -120,3 +121,21 @@ def is_covariance(matrix: Tensor) -> Tensor:
 def exact_share(dtype: torch.dtype) -> float:
     """Of the spread that went into a quantity, the share that rounding may leave once it is known exactly."""
     return float(torch.finfo(dtype).eps ** 0.66)
+
+
+class Sums(NamedTuple):
+    """A matrix, and for each entry the size of the terms that went into it."""
+
+    values: Tensor
+    terms: Tensor
+
+    def without_rounding(self) -> Tensor:
+        """An entry that has cancelled is zero, and so is one too small to square."""
+        dtype = self.values.dtype
+        floors = self.terms * exact_share(dtype) + torch.finfo(dtype).tiny ** 0.45
+        return torch.where(self.values.detach().abs() <= floors, tangent_only(self.values), self.values)
+
+
+def clean_product(left: Tensor, right: Tensor) -> Tensor:
+    """A product whose entries are exactly zero where they cancel."""
+    return Sums(matmul(left, right), matmul(left.detach().abs(), right.detach().abs())).without_rounding()

@@ -43,8 +43,6 @@ class Carry(NamedTuple):
     factor: Tensor | None = None
     # Its columns span the directions of which nothing is known.
     unknown: Tensor | None = None
-    # 1 until the first prediction from an unknown start.
-    fresh: Tensor | None = None
     centre: Tensor | None = None
 
 

@@ -14,7 +14,7 @@ from .watch import Notes
 
 
 class CovarianceForm:
-    """The fast form. It notes each variance beside the larger one whose rounding it inherits."""
+    """The covariance form, which is the fast one. If `watched`, it notes the variances that show a loss of digits."""
 
     def __init__(self, frame: Frame, carry: Carry, for_smoother: bool, watched: bool) -> None:
         assert carry.covariance is not None
@@ -36,7 +36,7 @@ class CovarianceForm:
             noise = noise + error
         self.covariance = share_triangles(moved.covariance(prior, noise))
         if self.for_smoother:
-            # The last state given this one is an update too, with the transition as the observation.
+            # The earlier state given this one is a Kalman update, in which the transition plays the observation.
             matrix = moved.matrix(at_full_rank=True)
             cross = matmul(matrix, prior).mT
             gain = cholesky_solve(self.root(), cross.mT).mT
@@ -64,8 +64,8 @@ class CovarianceForm:
         if self.watched:
             # Only an unscented Ω can make S negative, which its factor would not show.
             spread = None if measurement.linearization_error is None else diagonal(measurement.innovation_covariance)
-            variances = diagonal(self.covariance), diagonal(correction.covariance)
-            self.notes = Notes(self.notes.pivots, *variances, measurement.matrix, spread)
+            before, after = diagonal(self.covariance), diagonal(correction.covariance)
+            self.notes = Notes(self.notes.pivots, before, after, measurement.matrix, spread)
         self.frame, self.covariance = self.frame.moved_by(correction.shift), correction.covariance
 
     def carry(self, updated: bool) -> Carry:

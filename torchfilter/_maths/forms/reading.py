@@ -18,11 +18,12 @@ class Reading(NamedTuple):
     noise: Tensor
     observed: Tensor | None
     centre_offset: Tensor | None
-    # What replaces the readings with combinations of them, whose noise is then given as a lower factor.
+    # Once some readings are spent on unknown directions, this makes the others independent of them.
+    # `noise` is then a lower factor.
     mixing: Tensor | None = None
 
     def rows(self, matrix: Tensor) -> Tensor:
-        """A matrix with a row for each reading, of which the missing ones are cleared."""
+        """A matrix with a row for each reading, of which the missing ones are zero."""
         matrix = matrix if self.observed is None else torch.where(self.observed.unsqueeze(-1), matrix, 0.0)
         return matrix if self.mixing is None else matmul(self.mixing, matrix)
 

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from ..._engine.factors import lower_factor, semidefinite_root
 from ..._engine.products import diagonal, identity, matmul, matvec
-from ..linalg import exact_share, pseudo_solve, row_norms, side_by_side, stacked
-from .factored import FactoredForm, Link, zero_if_rounding
+from ..._engine.trees import present
+from ..linalg import Sums, exact_share, pseudo_solve, row_norms, side_by_side, stacked
+from .directions import echelon, slopes_along
+from .factored import FactoredForm, Link, any_unknown, only_if
 from .reading import Reading
 
 
@@ -23,35 +25,57 @@ class Spent(NamedTuple):
     noise: Tensor
 
 
-def spend_readings(belief: FactoredForm, reading: Reading) -> Spent:
-    unknown, factor, seen = belief.unknown, belief.factor, reading.seen
-    assert unknown is not None
-    count, size, share = reading.innovation.shape[-1], factor.shape[-1], exact_share(factor.dtype)
-    slopes, reach = reading.rows(seen.along(unknown)), row_norms(unknown)
-    floors = torch.cat(
-        [belief.floors(seen, reach).expand(slopes.shape[:-1]), slopes.new_full((len(slopes), size), share)], -1
-    )
-    joint = lower_factor(stacked(slopes, identity(size, factor)), floors)
-    spread, remaining = joint[..., :count, :count], joint[..., count:, count:]
-    spent = diagonal(spread) != 0
-    gain = pseudo_solve(spread, joint[..., count:, :count].mT, transposed=True).mT
+class _Fixed(NamedTuple):
+    """`d = gain · what the readings see of it + remaining · d⁺`, where `d⁺` is still unknown."""
 
-    # d = gain (ν − H L z − v) + remaining · d⁺, so the state's error now holds some of the readings' noise v.
-    noise, error = semidefinite_root(reading.observed_noise()), seen.error_factor()
-    errors = -matmul(
-        gain, side_by_side(reading.rows(seen.scaled(factor)), noise, None if error is None else reading.rows(error))
+    gain: Tensor
+    remaining: Tensor
+    # `D` times each of those.
+    state_gain: Tensor
+    unknown: Tensor
+    # For each reading, its slope along the direction that it is spent on; or 0.
+    slopes: Tensor
+
+
+def _fix_directions(unknown: Tensor, reading: Reading, spreads: Tensor) -> _Fixed:
+    slopes = slopes_along(reading.seen, unknown)
+    # Turning `D` and the identity alike tells what becomes of the state and of `d`.
+    size = unknown.shape[-1]
+    both = stacked(unknown, identity(size, unknown))
+    reduced = echelon(Sums(reading.rows(slopes.values), reading.rows(slopes.terms)), spreads, both)
+    leading = reduced.pivots.shape[-2]
+    fixed = torch.nn.functional.pad(reduced.pivots.sum(-1), (0, size - leading)).unsqueeze(-2) > 0
+    state_gain, gain = matmul(reduced.companion[..., :leading], reduced.coordinates()).split(size, -2)
+    unknown, remaining = torch.where(fixed, 0.0, reduced.companion).split(size, -2)
+    return _Fixed(
+        gain,
+        remaining,
+        state_gain,
+        unknown,
+        matvec(reduced.pivots.mT, diagonal(reduced.triangle())).abs(),
     )
-    pad = torch.nn.functional.pad
-    rows = matmul(unknown, errors, pad(factor, (0, errors.shape[-1] - size)))
-    fixed = matvec(gain, reading.innovation)
-    joint = lower_factor(stacked(rows, identity(size, factor), errors) if belief.for_smoother else rows)
-    if belief.for_smoother:
-        by_state = side_by_side(joint[..., size:, :size], pad(remaining, (0, 0, size, 0)))
-        belief.extend_link(Link(by_state, pad(fixed, (size, 0)), joint[..., size:, size:]))
-    belief.frame, belief.factor = belief.frame.moved_by(matvec(unknown, fixed)), joint[..., :size, :size]
-    belief.unknown = zero_if_rounding(matmul(unknown, remaining), reach * share)
+
+
+def spend_readings(belief: FactoredForm, reading: Reading) -> Spent:
+    unknown, factor, seen = present(belief.unknown), belief.factor, reading.seen
+    count, size, share = reading.innovation.shape[-1], factor.shape[-1], exact_share(factor.dtype)
+    noise, error = semidefinite_root(reading.observed_noise()), seen.error_factor()
+    errors = side_by_side(reading.rows(seen.scaled(factor)), noise, None if error is None else reading.rows(error))
+    spreads = torch.where(row_norms(noise) > 0, row_norms(noise), row_norms(errors))
+    no_gain = factor.new_zeros(1, size, count)
+    fixed = only_if(
+        any_unknown(unknown),
+        lambda: _fix_directions(unknown, reading, spreads),
+        _Fixed(no_gain, identity(size, factor)[None], no_gain, torch.zeros_like(unknown), no_gain[:, 0]),
+    )
+
+    # The readings see `ν − H L z − v` of `d`, so the state's error now holds some of their noise `v`.
+    rows = matmul(fixed.state_gain, errors, torch.nn.functional.pad(factor, (0, errors.shape[-1] - size)), -1.0)
+    belief.refactor(rows, Link(fixed.remaining, matvec(fixed.gain, reading.innovation), -matmul(fixed.gain, errors)))
+    belief.frame, belief.unknown = belief.frame.moved_by(matvec(fixed.state_gain, reading.innovation)), fixed.unknown
     belief.scale = belief.scale + row_norms(belief.factor)
 
+    spent = fixed.slopes != 0
     unit, spent_rows = identity(count, factor), spent.unsqueeze(-1)
     theirs = lower_factor(torch.where(spent_rows, noise, 0.0))
     regression = pseudo_solve(theirs, pseudo_solve(theirs, matmul(noise, noise.mT)), transposed=True).mT
@@ -59,4 +83,4 @@ def spend_readings(belief: FactoredForm, reading: Reading) -> Spent:
     rest = lower_factor(
         side_by_side(matmul(mixing, noise), torch.where(spent_rows, unit, 0.0)), row_norms(noise) * share * ~spent
     )
-    return Spent(-torch.where(spent, diagonal(spread), 1.0).log().sum(-1), mixing, rest)
+    return Spent(-torch.where(spent, fixed.slopes, 1.0).log().sum(-1), mixing, rest)

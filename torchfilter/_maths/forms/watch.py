@@ -1,13 +1,15 @@
-"""Noticing that a run has lost digits. A step only takes notes; they are judged for all steps at once."""
+"""Noticing that a run has lost digits. Each step records its variances, and all steps are judged at once."""
 
 import math
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._engine.factors import smallest_variance
 from ..._engine.products import diagonal
+from ..._engine.trees import present
 
 # The covariance form is trusted while no variance is this many times smaller than one whose rounding it inherits.
 LARGEST_REDUCTION = {torch.float32: 1e4, torch.float64: 1e8}
@@ -17,10 +19,10 @@ class Notes(NamedTuple):
     # The diagonals of each covariance that was factored, and of its factor.
     pivots: tuple[tuple[Tensor, Tensor], ...] = ()
     # The variances before and after the update, its `H`, and the diagonal of `S`.
-    before: Any = None
-    after: Any = None
-    matrix: Any = None
-    spread: Any = None
+    before: Tensor | None = None
+    after: Tensor | None = None
+    matrix: Tensor | None = None
+    spread: Tensor | None = None
 
 
 def strain(notes: Notes, innovation_factor: Tensor | None) -> list[Tensor]:
@@ -28,10 +30,10 @@ def strain(notes: Notes, innovation_factor: Tensor | None) -> list[Tensor]:
     excesses = [_lost_pivots(variances.abs(), roots) for variances, roots in notes.pivots]
     if notes.before is not None and innovation_factor is not None:
         before, factor = notes.before.detach(), innovation_factor.detach()
-        uncancelled = _row_sums(notes.matrix.detach().square() * before.unsqueeze(-2))
+        uncancelled = _row_sums(present(notes.matrix).detach().square() * before.unsqueeze(-2))
         spread = _row_sums(factor.square()) if notes.spread is None else notes.spread.abs()
         excesses += [
-            before - LARGEST_REDUCTION[before.dtype] * notes.after,
+            before - LARGEST_REDUCTION[before.dtype] * present(notes.after),
             _lost_pivots(uncancelled + spread, diagonal(factor)),
         ]
     return excesses
@@ -57,5 +59,5 @@ def coarseness(expected: Tensor, innovation_factor: Tensor) -> Tensor:
 
 def alarm(excesses: list[Tensor], active: Tensor | None) -> Tensor:
     """Infinite at the steps where any is positive, so that the test for a finite run finds it too."""
-    total: Any = sum(_row_sums(excess.relu()) for excess in map(Tensor.detach, excesses))
+    total = reduce(torch.add, [_row_sums(excess.detach().relu()) for excess in excesses])
     return torch.where(total > 0 if active is None else (total > 0) & active[..., 0], math.inf, total.new_zeros(()))

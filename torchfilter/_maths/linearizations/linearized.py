@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._engine.products import matmul
 from ..._engine.tracing import value_and_jacobian
-from ..linalg import sandwich
+from ..linalg import Sums, sandwich
 from ..manifolds import Frame, Manifold
 
 Function = Callable[[Tensor], Tensor]
@@ -24,6 +24,10 @@ class Linearized:
     def matrix(self, at_full_rank: bool = False) -> Tensor:
         """`at_full_rank` promises that the belief's factor has no column of zeros."""
         return self._matrix
+
+    def jacobian(self) -> Sums:
+        """The slopes at the mean, even along directions in which the belief has no finite spread."""
+        return Sums(self._matrix, self._matrix.detach().abs())
 
     def along(self, directions: Tensor) -> Tensor:
         """The matrix times these columns."""

@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_positive
-from ..._engine.products import matmul, outer, solve_transposed
-from ..linalg import pseudo_solve
+from ..._engine.products import matmul, matvec, outer, solve_transposed
+from ..linalg import Sums, exact_share, pseudo_solve, row_norms
 from ..manifolds import Frame, Manifold
 from .linearized import Function, Linearized
+
+# The roundings of its own size that a sigma point's image is taken to carry.
+IMAGE_ROUNDINGS = 32
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class SigmaPoints:
         return math.sqrt(squared_spread), centre, centre + 1 - self.alpha**2 + self.beta, 0.5 / squared_spread
 
     def _bend_share(self, dimension: int) -> float:
-        """How much of the average bend stays in `Ω`, squared. Below 0, `Ω` need not be a covariance."""
+        """The weight in `Ω` of the average bend, which is `rⱼ⁺ + rⱼ⁻`. Below 0, `Ω` need not be a covariance."""
         return 1 + (self.beta - self.alpha**2) * dimension / self._weights(dimension)[0] ** 2
 
 
@@ -92,6 +95,30 @@ class Unscented(Linearized):
         if at_full_rank:
             return solve_transposed(self.factor, self.slopes).mT
         return pseudo_solve(self.factor, self.slopes, transposed=True).mT
+
+    def jacobian(self) -> Sums:
+        """By differences. The state's units are not known, so each stride grows for as long as the slopes agree."""
+        epsilon = torch.finfo(self.factor.dtype).eps
+        sizes = self.source.point.detach().abs() + row_norms(self.factor)
+        strides = trial = torch.where(sizes > 0, sizes, 1.0) * epsilon ** (1 / 3)
+        slopes, rounding = self._differences(strides)
+        straight = strides > 0
+        for _ in range(3):
+            trial = trial / math.sqrt(epsilon)
+            longer, its_rounding = self._differences(trial)
+            straight = straight & ((longer - slopes).abs() <= rounding).all(-2)
+            strides, slopes, rounding = torch.where(straight, trial, strides), longer, its_rounding
+        slopes, rounding = self._differences(strides)
+        curvature = (self._differences(strides / 2)[0] - slopes).detach().abs()
+        return Sums(slopes, slopes.detach().abs() + (rounding + 2 * curvature) / exact_share(slopes.dtype))
+
+    def _differences(self, strides: Tensor) -> tuple[Tensor, Tensor]:
+        """The slopes along the axes, and how far rounding may have moved each."""
+        slopes = self.along(torch.diag_embed(strides)) / strides.unsqueeze(-2)
+        sizes = matvec(slopes.detach().abs(), self.source.point.detach().abs())
+        sizes = sizes + (self.frame.point.detach().abs() if self.frame.basis is None else 1.0)
+        rounding = slopes.detach().abs() + sizes.unsqueeze(-1) / strides.unsqueeze(-2)
+        return slopes, rounding * (IMAGE_ROUNDINGS * torch.finfo(slopes.dtype).eps)
 
     def along(self, directions: Tensor) -> Tensor:
         return central_differences(lambda rows: self._images(self.source.row_vectors(rows)), self.frame, directions)

@@ -3,120 +3,157 @@
 With `draws`, it follows one trajectory from that distribution, and not its mean and spread.
 """
 
-from typing import Any, NamedTuple
+from typing import Generic
 
 import torch
 from torch import Tensor
+from typing_extensions import NamedTuple
 
 from ..._engine.factors import lower_factor
 from ..._engine.products import identity, matmul, matvec, symmetrize
 from ..._engine.recurrence import Description, Input, Layout, Outcome, Recurrence
-from ..forms.factored import covariance_of, zero_if_rounding
-from ..linalg import exact_share, row_norms, sandwich, side_by_side
+from ..._engine.trees import map_tree, present
+from ..forms.directions import balanced_factor, largest
+from ..forms.factored import covariance_of
+from ..linalg import clean_product, sandwich, saturate, side_by_side
 from ..manifolds import Frame, Manifold
-from ..tensors import Carry, Results
+from ..tensors import Carry, Leaf, Results
 from .description import manifold_settings
 from .gaps import hold_unless
 
 
-class Links(NamedTuple):
-    """A forward pass's final belief and results; then standard normal numbers, for the last state and for each step."""
+class Links(NamedTuple, Generic[Leaf]):
+    """What a forward pass leaves for the backward one: `Input`s in a call, and tensors in the step."""
 
-    final: Any
-    results: Any
-    active: Any = None
-    last_draw: Any = None
-    draws: Any = None
+    # Each state given the next is `offset + gain · the next`, with `conditional` as its covariance or a factor of that.
+    gain: Leaf
+    conditional: Leaf
+    offset: Leaf | None = None
+    # Over the states themselves, the gain runs from about the `predicted` mean to about the `previous` one.
+    previous: Leaf | None = None
+    predicted: Leaf | None = None
+    # Over `(z, d)`, the state is `mean + readout · (z, d)`.
+    mean: Leaf | None = None
+    readout: Leaf | None = None
+    last_mean: Leaf | None = None
+    last_covariance: Leaf | None = None
+    last_factor: Leaf | None = None
+    active: Leaf | None = None
+    # Standard normal numbers, for the last state and for each step.
+    last_draw: Leaf | None = None
+    draws: Leaf | None = None
 
     @classmethod
-    def left_by(cls, forward: Outcome, layout: Layout, active: Input | None) -> "Links":
-        kept = ("gain", "offset", "conditional", "previous", "predicted", "readout")
-        series = {name: getattr(forward.results, name) for name in kept}
-        series["mean"] = None if series["readout"] is None else forward.results.mean
-        results = {name: layout.as_input(x, True) for name, x in series.items() if x is not None}
-        final: Any = [None if x is None else layout.as_input(x, False) for x in forward.final[:3]]
-        return cls(Carry(*final), Results(**results), active)  # type: ignore[arg-type]
+    def left_by(cls, forward: Outcome[Carry, Results], layout: Layout, active: Input | None) -> "Links[Input]":
+        def given(tensor: Tensor | None, timed: bool = True) -> Input | None:
+            return None if tensor is None else layout.as_input(tensor, timed)
+
+        results, final = forward.results, forward.final
+        return Links(
+            gain=present(given(results.gain)),
+            conditional=present(given(results.conditional)),
+            offset=given(results.offset),
+            previous=given(results.previous),
+            predicted=given(results.predicted),
+            mean=None if results.readout is None else given(results.mean),
+            readout=given(results.readout),
+            last_mean=given(final.mean, timed=False),
+            last_covariance=given(final.covariance, timed=False),
+            last_factor=given(final.factor, timed=False),
+            active=active,
+        )
 
 
-class _Backward(Recurrence):
-    carry_type, results_type = Carry, Results
+class _Backward(Recurrence[Links[Tensor], Carry, Results, Results]):
     reverse = True
 
     def __init__(self, manifold: Manifold, wants_covariance: bool, dtype: torch.dtype) -> None:
         self.manifold, self.wants_covariance, self.dtype = manifold, wants_covariance, dtype
+        self.carry_type, self.results_type = Carry, Results
 
     def describe(self) -> Description:
         space = manifold_settings(self.manifold)
         return Description((type(self).__name__, space, self.wants_covariance), [], opaque=space is None)
 
-    def step(self, carry: Any, inputs: Links) -> tuple[Any, Any]:
-        earlier = self.earlier(carry, inputs.results, inputs.draws)
-        state = self.state(carry, inputs.results)
+    def prepare(self, inputs: Links[Tensor], batch: int) -> tuple[Carry, Links[Tensor]]:
+        steps = inputs._replace(last_mean=None, last_covariance=None, last_factor=None, last_draw=None)
+        return self.last(inputs, batch), steps
+
+    def step(self, carry: Carry, inputs: Links[Tensor]) -> tuple[Carry, Results]:
+        earlier, state = self.earlier(carry, inputs), self.state(carry, inputs)
         results = Results(state.mean, covariance_of(state) if self.wants_covariance else None)
         return earlier if inputs.active is None else hold_unless(inputs.active > 0, earlier, carry), results
 
-    def earlier(self, later: Any, link: Any, draws: Tensor | None) -> Any:
+    def last(self, links: Links[Tensor], batch: int) -> Carry:
         raise NotImplementedError
 
-    def state(self, carry: Any, link: Any) -> Any:
+    def earlier(self, later: Carry, link: Links[Tensor]) -> Carry:
+        raise NotImplementedError
+
+    def state(self, carry: Carry, link: Links[Tensor]) -> Carry:
         return carry
 
 
 class StateSmoother(_Backward):
     """Rauch, Tung and Striebel's pass, over the states themselves, with covariances or with factors."""
 
-    def prepare(self, inputs: Any, batch: int) -> tuple[Any, Any]:
-        last = Carry(*[None if x is None else x[:, 0] for x in inputs.final])  # type: ignore[arg-type]
-        if inputs.draws is not None and last.factor is not None:
-            last = Carry(self.manifold.exp(last.mean, matvec(last.factor, inputs.last_draw[:, 0])))
-        return last, inputs._replace(final=None, last_draw=None)
-
-    def earlier(self, later: Any, link: Any, draws: Tensor | None) -> Any:
-        predicted = Frame(self.manifold, link.predicted)
-        shift, there = matvec(link.gain, predicted.log(later.mean)), predicted.carried_to(later.mean)
-        frame = Frame(self.manifold, link.previous).moved_by(
-            shift if draws is None else shift + matvec(link.conditional, draws)
+    def last(self, links: Links[Tensor], batch: int) -> Carry:
+        last: Carry = map_tree(
+            lambda tensor: tensor[:, 0], Carry(present(links.last_mean), links.last_covariance, links.last_factor)
         )
-        if draws is not None:
+        if links.last_draw is None or last.factor is None:
+            return last
+        return Carry(self.manifold.exp(last.mean, matvec(last.factor, links.last_draw[:, 0])))
+
+    def earlier(self, later: Carry, link: Links[Tensor]) -> Carry:
+        predicted = Frame(self.manifold, present(link.predicted))
+        shift, there = matvec(link.gain, predicted.log(later.mean)), predicted.carried_to(later.mean)
+        frame = Frame(self.manifold, present(link.previous)).moved_by(
+            shift if link.draws is None else shift + matvec(link.conditional, link.draws)
+        )
+        if link.draws is not None:
             return Carry(frame.point)
         if later.factor is None:
-            return Carry(
-                frame.point,
-                frame.embed(symmetrize(sandwich(link.gain, there.reduce(later.covariance), link.conditional))),
-            )
+            covariance = sandwich(link.gain, there.reduce(present(later.covariance)), link.conditional)
+            return Carry(frame.point, frame.embed(symmetrize(covariance)))
         factor = lower_factor(side_by_side(matmul(link.gain, there.reduce_factor(later.factor)), link.conditional))
         return Carry(frame.point, None, frame.embed_factor(factor))
 
 
 class WhitenedSmoother(_Backward):
-    """The pass over the whitened coordinates. It inverts nothing, and its gains only turn and shrink."""
+    """The pass of the square-root form, over `z` and the unknown `d`. It inverts nothing."""
 
-    def prepare(self, inputs: Any, batch: int) -> tuple[Any, Any]:
-        gain, size = inputs.results.gain, self.manifold.size
-        unit = identity(gain.shape[-1], gain).expand(batch, -1, -1)
-        known = torch.nn.functional.pad(unit[..., :size], (0, gain.shape[-1] - size))
-        last = Carry(
-            gain.new_zeros(batch, gain.shape[-1]), None, known, unit[..., size:] if gain.shape[-1] > size else None
+    def last(self, links: Links[Tensor], batch: int) -> Carry:
+        size, width = self.manifold.size, links.gain.shape[-1]
+        unit = identity(width, links.gain).expand(batch, -1, -1)
+        if links.last_draw is not None:
+            return Carry(matvec(unit[..., :size], links.last_draw[:, 0]))
+        known = torch.nn.functional.pad(unit[..., :size], (0, width - size))
+        return Carry(links.gain.new_zeros(batch, width), None, known, unit[..., size:] if width > size else None)
+
+    def earlier(self, later: Carry, link: Links[Tensor]) -> Carry:
+        mean = present(link.offset) + matvec(link.gain, later.mean)
+        if link.draws is not None:
+            return Carry(self._capped(mean + matvec(link.conditional, link.draws)))
+        rows = side_by_side(matmul(link.gain, present(later.factor)), link.conditional)
+        if later.unknown is None:
+            return Carry(mean, None, lower_factor(rows))
+        factor, unknown = balanced_factor(self._capped(rows)), clean_product(link.gain, later.unknown)
+        return Carry(self._capped(mean), None, factor, unknown / largest(unknown.detach(), -2))
+
+    def _capped(self, values: Tensor) -> Tensor:
+        """Back through a long gap, what decayed from an unknown start grows without bound; it must spoil no more."""
+        return saturate(values, 0.45) if values.shape[1] > self.manifold.size else values
+
+    def state(self, carry: Carry, link: Links[Tensor]) -> Carry:
+        readout = present(link.readout)
+        return Carry(
+            self.manifold.exp(present(link.mean), matvec(readout, carry.mean)),
+            factor=None if carry.factor is None else matmul(readout, carry.factor),
+            unknown=None if carry.unknown is None else clean_product(readout, carry.unknown),
         )
-        if inputs.draws is not None:
-            last = Carry(matvec(unit[..., :size], inputs.last_draw[:, 0]))
-        return last, inputs._replace(final=None, last_draw=None)
-
-    def earlier(self, later: Any, link: Any, draws: Tensor | None) -> Any:
-        mean = link.offset + matvec(link.gain, later.mean)
-        if draws is not None:
-            return Carry(mean + matvec(link.conditional, draws))
-        factor = lower_factor(side_by_side(matmul(link.gain, later.factor), link.conditional))
-        return Carry(mean, None, factor, None if later.unknown is None else matmul(link.gain, later.unknown))
-
-    def state(self, carry: Any, link: Any) -> Any:
-        mean, unknown = self.manifold.exp(link.mean, matvec(link.readout, carry.mean)), None
-        if carry.unknown is not None:
-            reach = row_norms(link.readout[..., self.manifold.size :])
-            unknown = zero_if_rounding(matmul(link.readout, carry.unknown), reach * exact_share(self.dtype))
-        return Carry(mean, None, None if carry.factor is None else matmul(link.readout, carry.factor), unknown)
 
 
-def backward_pass(forward: Outcome, manifold: Manifold, wants_covariance: bool) -> Recurrence:
+def backward_pass(forward: Outcome[Carry, Results], manifold: Manifold, wants_covariance: bool) -> _Backward:
     kind = StateSmoother if forward.results.readout is None else WhitenedSmoother
     return kind(manifold, wants_covariance, forward.final.mean.dtype)
