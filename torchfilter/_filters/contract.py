@@ -40,7 +40,7 @@ class UsersCode(NamedTuple):
     takes_many: bool = False
 
 
-class CheckedCode(dict[Hashable, tuple[list[nn.Module], list[bool]]]):
+class CheckedCode(dict[Hashable, list[tuple[nn.Module, bool]]]):
     """What has passed, with its modules and whether each was training. A copy of a filter checks anew."""
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -56,7 +56,7 @@ def check_contract(
     for each in code:
         rows = batch if batch > 1 else 4 if each.takes_many else 1
         key = each.name, _identity(each.function), rows > 1
-        if key in checked and [module.training for module in checked[key][0]] == checked[key][1]:
+        if key in checked and all(module.training == was for module, was in checked[key]):
             continue
         with outside_inference_mode(), torch.no_grad():
             examples = [call.axes.first_step(x) for x in (mean, *each.arguments) if x is not None]
@@ -65,8 +65,7 @@ def check_contract(
             _try_out(each, run, examples)
         if len(checked) >= _MOST_REMEMBERED:
             checked.clear()
-        modules = [holder for holder in _holders(each.function) if isinstance(holder, nn.Module)]
-        checked[key] = modules, [module.training for module in modules]
+        checked[key] = [(x, x.training) for x in _holders(each.function) if isinstance(x, nn.Module)]
 
 
 def users_code(model: Model, call: Call, inputs: Inputs[Input], has_particles: bool) -> list[UsersCode]:
@@ -86,7 +85,7 @@ def users_code(model: Model, call: Call, inputs: Inputs[Input], has_particles: b
 
 
 def _identity(function: object) -> Hashable:
-    """A lambda that is made anew for each call is the same code, if it reaches the same objects."""
+    """A lambda that is made anew for each call is the same code."""
     inner = function.func if isinstance(function, partial) else function
     return getattr(inner, "__code__", None) or id(inner), id(getattr(inner, "__self__", None))
 
@@ -150,18 +149,15 @@ def _try_out(code: UsersCode, run: Callable[..., object], examples: list[Tensor]
 
 def _mixes(result: Callable[[list[Tensor]], Tensor | None], usual: list[Tensor], first: Tensor) -> bool:
     """Whether some rows' results change when one argument of the other rows does."""
-    odd = torch.arange(len(first), device=first.device) % 2 == 1
+    odd, sizes = torch.arange(len(first), device=first.device) % 2 == 1, first.nan_to_num().abs()
     for index, argument in enumerate(usual):
         for varied, factor in ((odd, 3), (~odd, -3), (odd, -3), (~odd, 3)) if argument.is_floating_point() else ():
             other = argument.clone()
             other[varied] += factor * (1 + other[varied].abs())
             if (value := result([*usual[:index], other, *usual[index + 1 :]])) is not None:
                 change = (value.nan_to_num() - first.nan_to_num()).abs()
-                rounding = 100 * torch.finfo(first.dtype).eps * first[~varied].nan_to_num().abs()
-                if (
-                    change[~varied]
-                    > _TOLERANCE * change[varied].amax(0).clamp(max=first.nan_to_num().abs().amax(0)) + rounding
-                ).any():
+                rounding = 100 * torch.finfo(first.dtype).eps * sizes[~varied]
+                if (change[~varied] > _TOLERANCE * change[varied].amax(0).minimum(sizes.amax(0)) + rounding).any():
                     return True
     return False
 

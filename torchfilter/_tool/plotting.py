@@ -1,13 +1,17 @@
 """The picture of an estimate: its line and band, the readings, and those that were rejected."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from .._arrays import is_pandas
 from .._filters.axes import as_series
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # A reading with less weight than this is called an outlier.
 OUTLIER_WEIGHT = 0.3
@@ -29,13 +33,13 @@ def _outline(rows: np.ndarray, estimate: np.ndarray, stride: int) -> np.ndarray:
     return np.take_along_axis(blocks, np.sort(np.c_[heights.argmin(1), heights.argmax(1)]), 1).ravel()
 
 
-def add_legend(figure: Any, axes: Sequence[Any]) -> None:
+def add_legend(figure: "Figure", axes: Sequence["Axes"]) -> None:
     marks = {label: mark for axis in axes for mark, label in zip(*axis.get_legend_handles_labels())}
     figure.legend(marks.values(), marks.keys(), loc="outside upper center", ncols=len(marks), frameon=False)
 
 
 def draw(
-    axis: Any,
+    axis: "Axes",
     times: np.ndarray,
     tracks: Sequence[np.ndarray],
     estimate: np.ndarray,
@@ -80,7 +84,7 @@ def plot(
     sequence: int = 0,
     times: Any = None,
     axes: Any = None,
-) -> Any:
+) -> "Figure":
     """Draw a result's estimate and a band of two standard deviations, with the readings and the rejected outliers.
 
     Args:

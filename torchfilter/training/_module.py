@@ -216,11 +216,11 @@ class FilterModule(LightningModule):
     def _manifolds(self, result: FilterResult) -> tuple[Manifold, Manifold]:
         """Those of the filter; or, for a module of the user's, of the first one in it that has such a state."""
         size, innovation = result.mean.shape[-1], getattr(result, "innovation", None)
-        sizes = size, None if innovation is None else innovation.shape[-1]
+        readings = 1 if innovation is None else innovation.shape[-1]
         for layer in self.filter.modules():
             if isinstance(layer, Filter) and layer._state_size in (None, size):
-                return layer._manifolds(*sizes)
-        return Euclidean(size), Euclidean(sizes[1] or 1)
+                return layer._manifolds(size, readings)
+        return Euclidean(size), Euclidean(readings)
 
     def _evaluate(self, stage: str, batch: Batch) -> None:
         has_innovation, lengths = not refusal(self.filter, "likelihood"), batch.get("lengths")
@@ -277,7 +277,7 @@ def _part_of(manifold: Manifold, indices: list[int]) -> Manifold:
     return Product(*parts)
 
 
-def _own_section(checkpoint: Any, name: Any) -> dict[str, Any]:
+def _own_section(checkpoint: object, name: object) -> dict[str, Any]:
     section = checkpoint.get("torchfilter") if isinstance(checkpoint, dict) else None
     if not isinstance(section, dict):
         raise ValueError(f"{name} was not saved by a FilterModule")

@@ -27,9 +27,8 @@ def motion_filter(
     initial_variance: float = 1e6,
 ) -> KalmanFilter:
     """A filter that observes a motion model's positions, starting from a vague belief. A YAML file can name it."""
-    initial: Any = Gaussian(
-        motion.transition.new_zeros(len(motion.transition)), motion.transition.new_tensor(initial_variance)
-    )
+    like = motion.transition
+    initial = Gaussian(like.new_zeros(len(like)), like.new_tensor(initial_variance))
     model = motion.transition, motion.observation, motion.process_noise, observation_noise
     return KalmanFilter(*model, initial=initial, update=update)
 
