@@ -61,6 +61,12 @@ def test_every_kind_of_belief_goes_on_as_the_original(copied):
         close(*(layer.correct(x, wild[0], generator=torch.Generator().manual_seed(0)) for x in (other, belief)), 0)
 
 
+def test_arithmetic_on_the_leaves_leaves_no_stale_factor():
+    layer = tf.KalmanFilter([[1]], [[1]], 0.0, 1.0, square_root=True)
+    belief = tree_map(lambda x: 4 * x, layer.step(None, torch.ones(1)).final)
+    close((layer.predict(belief), belief._make(belief)), ((2, 2), (2, 2)))
+
+
 def test_detach_and_to_reach_every_tensor():
     at_rest = torch.zeros(3, 3), torch.tensor([0, 0, 9.81]).expand(3, 3)
     for result in (

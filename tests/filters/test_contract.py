@@ -29,6 +29,9 @@ MIXING = {
     "norm": lambda: lambda x: x / x.norm(),
     "mean": lambda: lambda x: x - 1e-3 * x.mean(0),
     "first row": lambda: lambda x: x + x[0],
+    "order": lambda: lambda x: x.flip(0),
+    "place": lambda: lambda x: x * torch.arange(1.0, 99)[: len(x), None],
+    "a faint share": lambda: lambda x: x + 1e-7 * x / x.norm(),
     "branch": lambda: lambda x: 0.5 * x if x.sum() > 0 else x,
     "BatchNorm": lambda: nn.BatchNorm1d(2),
     "attention": lambda: nn.TransformerEncoderLayer(2, 1, 4, 0.0, norm_first=True),
@@ -109,7 +112,7 @@ def test_state_that_changes_no_result_yet_is_warned_of():
 class Remembering(tf.UpdateRule):
     def __init__(self, remember):
         super().__init__()
-        self.remember, self.history = remember, []
+        self.remember, self.history, self.counts = remember, [], {"calls": 0}
         self.register_buffer("scale", torch.ones(()))
 
     def forward(self, measurement):
@@ -122,6 +125,7 @@ class Remembering(tf.UpdateRule):
     [
         lambda rule, seen: setattr(rule, "last", seen.innovation),
         lambda rule, seen: rule.history.append(1),
+        lambda rule, seen: rule.counts.update(calls=rule.counts["calls"] + 1),
         lambda rule, seen: rule.scale.mul_(0.9),
     ],
 )
@@ -150,6 +154,45 @@ def test_a_function_may_draw_numbers_and_the_check_uses_none_up():
             results.append(layer(y))
         close(*results, 0)
     assert tf.ParticleFilter(lambda x: x + random.random(), same, *NOISES, 20)(y).mean.isfinite().all()
+
+
+class Holding(nn.Module):
+    """It holds tensors of unusual kinds, and writes a constant into one."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("graph", torch.eye(2).to_sparse())
+        self.register_buffer("matrix", torch.eye(2))
+        self.phase = torch.tensor(1j)
+
+    def forward(self, x):
+        self.matrix[0, 1] = 0.1
+        return (self.graph @ x.T).T @ self.matrix * self.phase.abs()
+
+
+def solved(x):
+    root = torch.ones_like(x)
+    while (root**3 + root - x).abs().max() > 1e-6:
+        root = root - (root**3 + root - x) / (3 * root**2 + 1)
+    return root
+
+
+SOUND = {
+    "script": lambda: torch.jit.script(nn.Linear(2, 2)),
+    "unusual tensors": Holding,
+    "lazy": lambda: nn.LazyLinear(2),
+    "spectral norm": lambda: nn.utils.parametrizations.spectral_norm(nn.Linear(2, 2)),
+    "solver": lambda: solved,
+}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("make", SOUND.values(), ids=SOUND)
+@torch.no_grad()
+def test_sound_code_raises_no_alarm(make):
+    function, y = make(), gappy()
+    layer = tf.UnscentedKalmanFilter(function, same, *NOISES, backend="torch")
+    close(layer(y).mean[1], layer(y[1]).mean, 1e-2)
 
 
 def row_by_row(function):

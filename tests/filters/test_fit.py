@@ -408,3 +408,28 @@ def test_layers_with_no_likelihood_to_climb_are_refused():
             torch.randn(3, 3),
             magnetometer=torch.ones(3, 3),
         )
+
+
+def test_entries_that_hold_each_other_at_zero_are_no_maximum():
+    observations, found = tf.KalmanFilter([[0.8]], [[1]], 1.0, 0.1).simulate(100).observations, []
+    for start in (0.0, 0.5):
+        F, H = (nn.Parameter(torch.full((1, 1), start)) for _ in range(2))
+        found.append(
+            tf.fit(tf.KalmanFilter(F, H, 1.0, 1.0, initial=tf.Gaussian([0], 0.0)), observations).log_likelihood
+        )
+    assert found[0] == pytest.approx(found[1], abs=1e-3)
+
+
+def test_the_last_iteration_allowed_may_converge():
+    observations = walk(40, 1) + torch.randn(40, 1)
+    needed = tf.fit(level(), observations).iterations
+    assert tf.fit(level(), observations, iterations=needed).converged
+
+
+def test_a_noise_from_outside_the_layer_is_held_fixed():
+    observations, outside = walk(40, 1) + torch.randn(40, 1), torch.ones(1, 1, 1, 1, requires_grad=True)
+    layer, expected = level(tf.RandomWalk().process_noise), level(tf.Covariance(1.0, learn=False))
+    with pytest.warns(RuntimeWarning, match="holds it fixed"):
+        tf.fit(layer, observations, process_noise=outside)
+    tf.fit(expected, observations)
+    close(layer.observation_noise(), expected.observation_noise(), 1e-3)

@@ -57,6 +57,14 @@ def test_bad_time_steps_are_named(steps):
         built_from(tf.RandomWalk(2))(gappy(), time_steps=steps)
 
 
+def test_time_steps_may_set_the_batch_and_say_which_modes_they_miss():
+    layer, steps = built_from(tf.RandomWalk(2)), torch.tensor([[1.0, 2], [3, 4]])
+    close(layer.forecast(None, 2, time_steps=steps).covariance[..., 0, 0], 1 + steps.cumsum(1))
+    close(layer.predict(None, time_steps=steps[0]).covariance[:, 0, 0], 1 + steps[0])
+    with pytest.warns(RuntimeWarning, match=r"do not reach the modes \[1\]"):
+        tf.IMM([layer, FILTERS["KF"]()], EVEN, backend="torch")(gappy(), time_steps=np.float32(2))
+
+
 def test_time_steps_need_a_motion_model():
     for layer in (FILTERS["KF"](), FILTERS["UKF"](), tf.IMM([FILTERS["KF"]()] * 2, EVEN)):
         with pytest.raises(TypeError, match="motion model"):
@@ -156,6 +164,11 @@ def test_integer_controls_become_floats_where_the_model_takes_those():
         assert layer.last_backend.name == "fused"
 
 
+def test_integer_controls_are_not_rounded(float32):
+    layer = tf.ExtendedKalmanFilter(lambda x, u: x + u.diff(), same, [0.0], 1.0)
+    assert layer.step(None, torch.tensor([NAN]), torch.tensor([1_700_000_000, 1_700_000_010])).mean == 10
+
+
 def test_a_gap_in_the_context_spoils_no_gradient(cpu_backend):
     layer = tf.ExtendedKalmanFilter(same, lambda x, share: x * (1 - share).log(), [0.1] * 2, 1.0, backend=cpu_backend)
     y, shares = gappy(), torch.rand(3, 6, 2)
@@ -171,3 +184,10 @@ def test_a_reading_of_zeros_has_no_direction(space, cpu_backend):
     for each in (layer, tf.IMM([layer], [[1]], backend=cpu_backend), tf.ParticleFilter(*model, 20, **spaces)):
         close(each(zero, **seeded()), each(zero.masked_fill(zero == 0, NAN), **seeded()))
         assert each.squared_distances(None, zero).isinf().tolist() == [False, True, False]
+
+
+def test_a_context_may_hold_anything_where_nothing_is_observed(cpu_backend):
+    layer = tf.ExtendedKalmanFilter(same, lambda x, q: tf.SO3().apply(q, x), [0.1] * 3, 1.0, backend=cpu_backend)
+    y, turns = torch.randn(2, 3, 3), torch.randn(2, 3, 4)
+    y[0, 0] = y[1, 2] = NAN
+    close(*(value_and_gradients(layer, y, context=each) for each in (turns, turns * y[..., :1].isfinite())))

@@ -91,6 +91,13 @@ def test_a_mode_that_foretells_a_reading_exactly_is_certain_or_impossible(unit, 
     assert all(gradient.isfinite().all() for gradient in gradients)
 
 
+@pytest.mark.filterwarnings("ignore:the observations are so large")
+def test_a_rival_returns_once_an_exact_mode_is_wrong_even_far_from_zero(float32):
+    modes = [tf.KalmanFilter([[0]], [[1]], 0.0, noise, observation_offset=[1e5]) for noise in (0.0, 9.0)]
+    result = tf.IMM(modes, [[1, 0], [0.1, 0.9]], backend="torch")(1e5 + torch.tensor([[0.0], [2], [0], [3]]))
+    close(result.probabilities[:, 0], [1, 0, 1, 0])
+
+
 @pytest.mark.parametrize("square_root", [False, True])
 def test_motion_models_of_different_sizes_are_padded_with_zeros(square_root, cpu_backend):
     motions, y = (tf.ConstantVelocity(2), tf.ConstantAcceleration(2, intensity=0.1)), gappy()
@@ -200,7 +207,7 @@ def test_particles_follow_a_lasting_jump(jump):
     y[:, 10:, 0], y[:, ::2, 0], y[:, 1::2, 1] = jump, torch.nan, torch.nan
     whole = layer(y, generator=torch.Generator().manual_seed(0))
     assert (whole.final.mean - torch.tensor([jump, 0])).abs().max() < 0.5 and whole.mean[:, :20].abs().max() < 0.5
-    generator, belief = torch.Generator().manual_seed(0), None
+    generator, belief = torch.Generator().manual_seed(0), tf.Gaussian(torch.zeros(4, 2), torch.eye(2))
     for reading in y[:, :40].unbind(1):
         belief = layer.correct(layer.predict(belief, generator=generator), reading).final
     close(belief.mean, whole.mean[:, 39], 1e-6)
@@ -214,6 +221,26 @@ def test_particles_follow_a_jump_with_a_velocity_and_on_a_sphere():
     east, north, _ = torch.eye(3)
     layer = tf.ParticleFilter(lambda x: x, lambda x: x, 1e-4, 1e-3, 300, tf.Gaussian(east, 1e-4), manifold=tf.Sphere(3))
     assert (layer(north.expand(100, 3)).final.mean - north).abs().max() < 0.05
+
+
+@torch.no_grad()
+def test_a_burst_moves_the_particles_little_however_wild_it_is():
+    y = torch.cat([torch.zeros(10, 1), torch.full((8, 1), 1e6), torch.zeros(60, 1)])
+    mean = tf.ParticleFilter(lambda x: x, lambda x: x, [0.01], 1.0)(y).mean
+    assert mean.abs().max() < 20 and mean[-1].abs() < 0.5
+
+
+def test_a_gap_gets_a_stand_in_that_suits_its_context():
+    def counts(x, y, trials):
+        return torch.distributions.Binomial(trials, logits=x).log_prob(y)
+
+    layer, y = (
+        tf.ParticleFilter(lambda x: x, None, [0.1], None, 50, log_likelihood=counts),
+        torch.tensor([8.0, torch.nan]),
+    )
+    both = layer.step(None, y[:, None], context=torch.tensor([[10.0], [2]]))
+    assert both.weights.tolist() == [[1], [0]]
+    assert torch.autograd.grad(both.log_likelihood.sum(), layer.process_noise.log_factor)[0].abs() > 0
 
 
 def test_particles_that_a_likelihood_rules_out_for_good_say_so():

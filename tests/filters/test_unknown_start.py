@@ -1,5 +1,6 @@
 """An unknown start in unlike units and across gaps, against least squares, the oracle and statsmodels."""
 
+import math
 from typing import NamedTuple
 
 import mpmath
@@ -280,3 +281,36 @@ def test_every_kernel_agrees_with_the_loop(method, strategy):
         loss = result.mean[:2].sum() + result.log_likelihood.sum()
         results.append((result, torch.autograd.grad(loss, list(layer.parameters()))))
     close(*results, 1e-7)
+
+
+@pytest.mark.parametrize("period", [4, 12])
+@pytest.mark.parametrize("form", ["transition", "regressors"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@torch.no_grad()
+def test_what_rounding_leaves_of_a_seasons_zeros_sees_nothing(period, form, dtype):
+    angles = 2 * math.pi * torch.arange(1, period // 2 + 1) / period
+    turns = torch.stack([angles.cos(), angles.sin(), -angles.sin(), angles.cos()], -1).reshape(-1, 2, 2)
+    # The last harmonic's second entry is never seen.
+    F, H = torch.block_diag(torch.eye(1), *turns), torch.tensor([[1.0] + [1, 0] * len(turns)])
+    phases = torch.arange(1, 3 * period + 1)[:, None] * angles
+    design = torch.cat([torch.ones(len(phases), 1), phases.cos(), phases.sin()[:, :-1]], -1)
+    y = torch.randn(60, len(phases), 1)
+    y[:, :-period].masked_fill_(torch.rand(60, 2 * period, 1) < 0.3, math.nan)
+    expected = [
+        design @ torch.linalg.lstsq(design[seen], row[seen]).solution for row in y for seen in [row[:, 0].isfinite()]
+    ]
+    keywords = {}
+    if form == "regressors":
+        F, H, keywords = torch.eye(period), design[:1], {"observation": design[None, :, None]}
+    layer = tf.KalmanFilter(F, H, 0.0, 1.0, initial=tf.Gaussian([0.0] * len(F), math.inf), backend="torch")
+    mean = layer.smooth(y.to(dtype), **keywords).mean
+    close(
+        (mean * (design if keywords else H)).sum(-1, keepdim=True), torch.stack(expected), 1e-9 if dtype == torch.float64 else 1e-2
+    )
+
+
+@pytest.mark.parametrize(("dtype", "origin", "step"), [(torch.float64, 1.7e9, 2**-7), (torch.float32, 20_000, 1)])
+def test_a_regressor_far_from_its_origin(dtype, origin, step, cpu_backend):
+    H = torch.stack([origin + step * torch.arange(5.0), torch.ones(5)], -1)[None, :, None]
+    layer = tf.KalmanFilter(torch.eye(2), H[0, 0], 0.0, 1.0, initial=tf.Gaussian([0, 0], math.inf), backend=cpu_backend)
+    close(layer(torch.tensor([[1], [3], [2], [5], [4]], dtype=dtype), observation=H).final.mean[0] * step, 0.8, 5e-3)

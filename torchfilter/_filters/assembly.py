@@ -15,7 +15,7 @@ from .base import BeliefT
 from .beliefs import Gaussian, Particles, Prediction
 from .call import Call, replaces_sensor
 from .contract import check_contract, users_code
-from .forms import choose_form, start_inputs
+from .forms import choose_form, start_inputs, without_residues
 from .gaussian import GaussianJob
 from .job import Job
 from .results import FilterResult, filter_result
@@ -45,7 +45,10 @@ class ModelFilter(FilterSettings[BeliefT]):
         inputs = self._with_model_inputs(call, model, inputs._replace(**parts), size)
         if code := users_code(model, call, inputs, self._has_particles):
             check_contract(self._checked_code, call, model, inputs, code)
-        return GaussianJob(call, model, choose_form(self, call, model, inputs), inputs, self.square_root)
+        plan = choose_form(self, call, model, inputs)
+        if (plan.unknown_start or inputs.unknown) and inputs.observation and inputs.observation.timed:
+            inputs = inputs._replace(observation=without_residues(inputs.observation))
+        return GaussianJob(call, model, plan, inputs, self.square_root)
 
     def _gaussian(self, label: str, belief: object) -> Gaussian | Prediction:
         if belief is None:

@@ -101,14 +101,16 @@ class Axes:
         self.active = torch.arange(steps, device=self.device) < self.lengths
 
     def without_padding(self, given: Input) -> Input:
-        """Padding may hold anything. The longest sequence's first step, which suits the model, takes its place."""
+        """Padding may hold anything. The first step, which suits the model, takes its place."""
         if self.active is None or not given.timed or not given.tensor.numel():
             return given
         tensor, used = self.unfolded(given), self.active
-        if given.batch == self.layout.batch:
-            first = tensor[:, :1].index_select(0, self.lengths.argmax(0))
-        else:
-            first, used = tensor[:, :1], used.any(0, keepdim=True)
+        first = tensor[:, :1]
+        if given.batch != self.layout.batch:
+            used = used.any(0, keepdim=True)
+        elif not tensor.is_floating_point():
+            # An empty sequence has no first step, and its junk might index a table.
+            first = first.index_select(0, self.lengths.argmax(0))
         used = used.reshape(*used.shape, *(1,) * len(given.shape))
         return given._replace(tensor=torch.where(used, tensor, first.detach().nan_to_num(0, 0, 0)))
 

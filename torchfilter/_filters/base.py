@@ -198,6 +198,7 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
     _is_linear = _is_unscented = _has_particles = _takes_time_steps = False
     # It calls no function of the user's, which might hold tensors of one dtype.
     _takes_any_dtype = False
+    _has_innovation = True
     _state_size: int | None = None
     _observation_size: int | None = None
 
@@ -262,7 +263,7 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
         self, name: str, plan: Plan, belief: object, steps: int | None, controls: Any, options: Options
     ) -> Call:
         start = present(self._moments("belief", unwrapped("belief", belief)))
-        axes = unobserved_axes(start, steps, controls, self._own_tensor)
+        axes = unobserved_axes(start, steps, controls, options.get("time_steps"), self._own_tensor)
         return self._call(name, axes, plan, belief, None, controls, options)
 
     def _call(

@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 from typing_extensions import NamedTuple, Self
 
+from .._engine.products import diagonal, outer
 from .._engine.torch_internals import map_pytree, register_pytree
 from .._engine.tracing import can_inspect
+from .._engine.trees import present
+from .._maths.linalg import gram
 
 BeliefT = TypeVar("BeliefT", bound=tuple)
 
@@ -99,8 +102,8 @@ class _Extended:
 
     def __init_subclass__(cls) -> None:
         names = (*cast(type[Gaussian], cls)._fields, *cls._FURTHER)
-        # With this method, torch would take it for a plain named tuple, and see its entries alone.
-        cls._make = None  # type: ignore[attr-defined]
+        # If the class had this method, torch would take it for a plain named tuple, and see its entries alone.
+        cls._make = property(lambda _: cls.__bases__[-1]._make)  # type: ignore[attr-defined]
         register_pytree(cls, names, cls._of)
 
     @classmethod
@@ -144,9 +147,14 @@ def with_factor(belief: Gaussian | Prediction, factor: Tensor, unknown: Tensor |
 
 
 def factors_of(belief: Gaussian | Prediction) -> tuple[Tensor | None, Tensor | None]:
-    """The factor and the unknown directions that a belief has kept, unless its covariance has been written to since."""
+    """The factor and the unknown directions that a belief has kept, unless its covariance has changed since."""
     if not isinstance(belief, (_FactoredGaussian, _FactoredPrediction)) or belief.unchanged is None:
         return None, None
-    if can_inspect(belief.unchanged) and not torch.equal(belief.unchanged, belief.covariance):
-        return None, None
+    if can_inspect(belief.unchanged):
+        # Arithmetic on all the leaves alike keeps the copy equal, but not the factor.
+        covariance, product = belief.covariance.detach(), gram(present(belief.factor).detach())
+        spreads = diagonal(product).sqrt()
+        fits = ((product - covariance).abs() <= 1e-3 * outer(spreads, spreads)) | covariance.isinf()
+        if not (torch.equal(belief.unchanged, covariance) and fits.all()):
+            return None, None
     return belief.factor, belief.unknown

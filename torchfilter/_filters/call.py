@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, NamedTuple, TypedDict
 
 import torch
@@ -59,7 +60,11 @@ class Call(NamedTuple):
     parallel: bool = False
 
     def is_another_sensor(self, size: int | None, own_size: int | None) -> bool:
-        """Otherwise `observation=` replaces one part of the filter's own sensor, whose other parts still apply."""
+        """Whether the call brings a sensor of its own, which has neither the filter's offset nor its angles.
+
+        That takes both `observation=` and its noise. In a call that also predicts, matrices of the filter's own size
+        are just its own sensor's values at those steps.
+        """
         is_function = callable(self.options.get("observation"))
         return replaces_sensor(self.options) and (is_function or not self.plan.predicts or size != own_size)
 
@@ -85,11 +90,15 @@ def observed_axes(observations: Tensor, size: int | None, has_time: bool, own: T
     return Axes(shape[: -1 - has_time], shape[-2] if has_time else None, "observations", observations, own)
 
 
-def unobserved_axes(start: Gaussian, steps: int | None, controls: Any, own: Tensor) -> Axes:
-    """The belief and the controls set the batch axes."""
+def unobserved_axes(start: Gaussian, steps: int | None, controls: Any, time_steps: object, own: Tensor) -> Axes:
+    """The belief, the controls and the time steps set the batch axes."""
     shapes = [start.mean.shape[:-1], start.covariance.shape[:-2]]
     if controls is not None:
         shapes.append(as_tensor("controls", controls).shape[: -1 if steps is None else -2])
+    if isinstance(time_steps, Tensor) and time_steps.ndim:
+        has_time = steps is not None or time_steps.shape[-1] == 1
+        if math.prod(leading := time_steps.shape[: -1 if has_time else None]) > 1:
+            shapes.append(leading)
     batch_shape = max(shapes, key=lambda shape: (len(shape), math.prod(shape) != 1))
     return Axes(batch_shape, steps, "belief.mean", start.mean, own)
 
@@ -113,19 +122,33 @@ def checked_series(axes: Axes, observations: Tensor | None, controls: Any, conte
     if controls is not None:
         given["controls"] = axes.without_padding(axes.series("controls", controls, (None,), keep_integers=True))
     if context is not None:
-        context = given["context"] = axes.without_padding(axes.series("context", context, None, keep_integers=True))
-        if observations is not None and not is_known_finite(context.tensor):
-            tensor = axes.unfolded(context)
-            given["raw_context"] = context._replace(tensor=tensor.detach())
-            given["context"] = context._replace(tensor=with_stand_ins(tensor, is_finite(tensor)))
+        given["context"] = axes.without_padding(axes.series("context", context, None, keep_integers=True))
+        if observations is not None:
+            given |= _usable_context(axes, given["context"], axes.unfolded(given["observations"]))
     if axes.active is not None:
         given["active"] = Input(axes.active.to(axes.dtype), (1,), axes.layout.batch, timed=True)
     return Inputs(**given)
 
 
+def _usable_context(axes: Axes, context: Input, observations: Tensor) -> dict[str, Input]:
+    """It gets stand-ins for its gaps, and for the steps at which nothing is observed, where it may hold anything."""
+    is_finite_throughout, tensor = is_known_finite(context.tensor), axes.unfolded(context)
+    if is_finite_throughout and is_known_finite(observations):
+        return {}
+    is_read = is_finite(observations).any(-1).sum_to_size(tensor.shape[:2]) > 0
+    is_read = is_read.reshape(*is_read.shape, *(1,) * len(context.shape))
+    filled = with_stand_ins(tensor, is_finite(tensor) & is_read, torch.where(is_finite(tensor), tensor, 1).detach())
+    raw = (
+        {}
+        if is_finite_throughout
+        else {"raw_context": context._replace(tensor=torch.where(is_read, tensor, filled).detach())}
+    )
+    return {"context": context._replace(tensor=filled), **raw}
+
+
 def checked_time_steps(axes: Axes, value: Any) -> Input:
     """A number or `[time]` serves all sequences. In a call with no time axis, one of size 1 may be left out."""
-    if isinstance(value, (int, float, list, tuple)):
+    if isinstance(value, (Real, list, tuple)):
         value = torch.tensor(value, dtype=axes.dtype, device=axes.device)
     steps, leading = as_series("time_steps", value, False), len(axes.batch_shape) + axes.layout.has_time
     if not axes.layout.has_time and steps.ndim > leading and steps.shape[-1] == 1:

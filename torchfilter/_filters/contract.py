@@ -3,9 +3,11 @@
 import inspect
 import random
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Sequence, Sized
-from contextlib import contextmanager, suppress
+from collections import deque
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from functools import partial
+from itertools import islice
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -28,8 +30,12 @@ from .._maths.tensors import Inputs
 from .call import Call
 
 _MOST_REMEMBERED = 64
-# A row may move by this share of what the varied rows move, as it does under a solver that stops for all at once.
-_TOLERANCE = 1e-4
+_TORCHS_OWN = set(vars(nn.Module()))
+# How far a row's result may move, as a share of its column: in roundings; and where the code takes another route, as
+# with fewer rows, or in a solver that stops for all rows at once.
+_ROUNDINGS, _OTHER_ROUTE = 32, 1e-3
+# The ends of the names of spectral normalisation's buffers, which only refine an estimate.
+_HARMLESS_BUFFERS = ("_u", "_v")
 
 
 class UsersCode(NamedTuple):
@@ -55,7 +61,7 @@ def check_contract(
         return
     for each in code:
         rows = batch if batch > 1 else 4 if each.takes_many else 1
-        key = each.name, _identity(each.function), rows > 1
+        key = each.name, _identity(each.function), min(rows, 4)
         if key in checked and all(module.training == was for module, was in checked[key]):
             continue
         with outside_inference_mode(), torch.no_grad():
@@ -100,7 +106,8 @@ def _holders(function: object) -> list[object]:
             variables = inspect.getclosurevars(function)
             near = [x for x in (*variables.nonlocals.values(), *variables.globals.values()) if isinstance(x, nn.Module)]
     objects = [x for x in near if hasattr(x, "__dict__") and not (inspect.ismodule(x) or inspect.isclass(x))]
-    return [part for x in objects for part in (x.modules() if isinstance(x, nn.Module) else [x])]
+    held = [x for each in objects for x in (each, *vars(each).values()) if isinstance(x, nn.Module)]
+    return [*[x for x in objects if not isinstance(x, nn.Module)], *[part for x in held for part in x.modules()]]
 
 
 def _update(rule: UpdateRule, model: Model, states: Tensor) -> Tensor:
@@ -125,45 +132,63 @@ def _try_out(code: UsersCode, run: Callable[..., object], examples: list[Tensor]
                 return value.reshape(len(value), -1).to(mean.dtype).clone()
         return None
 
-    with _Draws() as draws, _watched(_holders(code.function)) as changes:
+    holders, is_rule = _holders(code.function), isinstance(code.function, UpdateRule)
+    buffers = _buffers(holders)
+    with _Operations() as operations:
+        # A function may set itself up on its first call.
+        before = _contents(holders)
         first = result(usual)
-        mixes = first is not None and len(mean) > 1 and _mixes(result, usual, first)
+        before = before if is_rule else _contents(holders)
+        mixes = first is not None and len(mean) > 1 and _mixes(result, usual, first, operations.reads_values)
         last = result(usual)
+    changed = [name for (index, name), now in _contents(holders).items() if before.get((index, name), ...) != now]
+    changed_buffers = [name for _, name, _, _ in buffers if name in changed]
+    for module, name, buffer, copy in buffers if changed_buffers else ():
+        setattr(module, name, buffer.copy_(copy))
+    changes = [name for name in changed if not (name in changed_buffers and name.endswith(_HARMLESS_BUFFERS))]
+    may_vary = operations.draws or len(changes) < len(changed)
     repeats = first is None or last is None or torch.allclose(first, last, 1e-5, 0, equal_nan=True)
     if mixes and repeats:
         raise ValueError(
-            f"{code.name} mixes the sequences of a batch: its result for one depends on the others. Give every "
-            "reduction its axis, as in x.norm(dim=-1, keepdim=True), and put BatchNorm in eval() mode"
+            f"{code.name} mixes the sequences of a batch: its result for one depends on the others, or on its place "
+            "among them. Give every reduction its axis, as in x.norm(dim=-1, keepdim=True), put BatchNorm in eval() "
+            "mode, and pass what differs between sequences as controls or context"
         )
-    is_rule, changed = isinstance(code.function, UpdateRule), ", ".join(changes)
+    where = f" (in {', '.join(changes)})" if changes else ""
     message = (
-        f"{code.name} keeps state between calls{f' (in {changed})' * bool(changes)}, but a filter calls it more often "
+        f"{code.name} keeps state between calls{where}, but a filter calls it more often "
         "than once a step, or only to compile it. Put what changes into the filter's state, or pass it as controls or "
         "context; and put a module that tracks statistics, such as BatchNorm, in eval() mode"
     )
-    if not (repeats or draws.are_random) or any(changes.values()) or (is_rule and changes):
+    if not (repeats or may_vary) or set(changes) & set(changed_buffers) or (is_rule and changes):
         raise ValueError(message)
-    if changes:
+    if changes and not changed_buffers:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def _mixes(result: Callable[[list[Tensor]], Tensor | None], usual: list[Tensor], first: Tensor) -> bool:
-    """Whether some rows' results change when one argument of the other rows does."""
-    odd, sizes = torch.arange(len(first), device=first.device) % 2 == 1, first.nan_to_num().abs()
+def _mixes(result: Callable[[list[Tensor]], Tensor | None], usual: list[Tensor], first: Tensor, branches: bool) -> bool:
+    """Whether some rows' results change when one argument of the other rows does, or when a row is taken alone."""
+    sizes, rounding = first.nan_to_num(0, 0, 0).abs().amax(0), _ROUNDINGS * torch.finfo(first.dtype).eps
+
+    def differ(value: Tensor, expected: Tensor, slack: Tensor) -> bool:
+        return bool(((value.nan_to_num() - expected.nan_to_num()).abs() > slack).any())
+
+    odd, loose = torch.arange(len(first), device=first.device) % 2 == 1, _OTHER_ROUTE * sizes + rounding * sizes.max()
     for index, argument in enumerate(usual):
         for varied, factor in ((odd, 3), (~odd, -3), (odd, -3), (~odd, 3)) if argument.is_floating_point() else ():
             other = argument.clone()
             other[varied] += factor * (1 + other[varied].abs())
-            if (value := result([*usual[:index], other, *usual[index + 1 :]])) is not None:
-                change = (value.nan_to_num() - first.nan_to_num()).abs()
-                rounding = 100 * torch.finfo(first.dtype).eps * sizes[~varied]
-                if (change[~varied] > _TOLERANCE * change[varied].amax(0).minimum(sizes.amax(0)) + rounding).any():
-                    return True
-    return False
+            value = result([*usual[:index], other, *usual[index + 1 :]])
+            if value is not None and differ(value[~varied], first[~varied], loose if branches else rounding * sizes):
+                return True
+    alone = result([x[-1:] for x in usual])
+    return alone is not None and alone.shape == first[-1:].shape and differ(alone, first[-1:], loose)
 
 
-class _Draws(DispatchMode):
-    """Notes whether random numbers are drawn, and gives torch's back, so that a first call draws as any other."""
+class _Operations(DispatchMode):
+    """Notes whether code reads values or draws numbers. Torch's are given back, so a first call draws as any other."""
+
+    reads_values = draws = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -175,6 +200,7 @@ class _Draws(DispatchMode):
         return repr((random.getstate(), np.random.get_state()))
 
     def __torch_dispatch__(self, func: Any, types: object, args: tuple = (), kwargs: dict | None = None) -> object:
+        self.reads_values |= torch.Tag.data_dependent_output in func.tags
         if torch.Tag.nondeterministic_seeded in func.tags:
             given = [x for x in (*args, *(kwargs or {}).values()) if isinstance(x, torch.Generator)]
             usual = torch.default_generator, *torch.cuda.default_generators
@@ -183,42 +209,37 @@ class _Draws(DispatchMode):
 
     def __exit__(self, *_: object) -> None:
         super().__exit__()
-        self.are_random = bool(self.states) or self.others != self._other_generators()
+        self.draws = bool(self.states) or self.others != self._other_generators()
         for generator, state in reversed(self.states):
             generator.set_state(state)
 
 
-def _contents(holders: list[object]) -> dict[tuple[int, str], object]:
-    """Enough of each attribute to notice a change."""
+def _buffers(holders: list[object]) -> list[tuple[nn.Module, str, Tensor, Tensor]]:
+    """Each with its module and its name, and with a copy."""
+    named = [(x, *each) for x in holders if isinstance(x, nn.Module) for each in x.named_buffers(recurse=False)]
+    return [(module, name, x, x.clone()) for module, name, x in named if has_values(x) and x.layout == torch.strided]
 
-    def summary(value: object) -> object:
-        if isinstance(value, Tensor) and has_values(value):
-            return value.shape, repr(value.detach().nansum().item())
-        if isinstance(value, np.ndarray):
-            return value.tobytes()
+
+def _contents(holders: list[object]) -> dict[tuple[int, str], object]:
+    """Enough of each attribute and buffer to notice a change."""
+
+    def summary(value: object, depth: int) -> object:
+        if isinstance(value, Tensor) and has_values(value) and value.layout == torch.strided:
+            return value.shape, repr(value.detach().nan_to_num().sum().item())
+        if isinstance(value, list | tuple | set | deque | dict):
+            items = value.values() if isinstance(value, dict) else value
+            return len(value), [summary(item, depth - 1) for item in islice(items, 16 * depth)]
         return (
-            repr(value)
-            if isinstance(value, Number | str)
-            else len(value)
-            if isinstance(value, Sized) and not isinstance(value, Tensor)
-            else value is None
+            value.tobytes()
+            if isinstance(value, np.ndarray)
+            else repr(value)
+            if isinstance(value, Number | str | None)
+            else True
         )
 
-    return {(index, name): summary(x) for index, each in enumerate(holders) for name, x in vars(each).items()}
-
-
-@contextmanager
-def _watched(holders: list[object]) -> Iterator[dict[str, bool]]:
-    """Gives the names of what has changed, and which of them are buffers. Those are put back."""
-    modules, changes, before = [x for x in holders if isinstance(x, nn.Module)], dict[str, bool](), _contents(holders)
-    buffers = [(each, *named) for each in modules for named in each.named_buffers(recurse=False)]
-    copies = [(each, name, buffer, buffer.clone()) for each, name, buffer in buffers if has_values(buffer)]
-    yield changes
-    changes |= {
-        name: False for (index, name), now in _contents(holders).items() if before.get((index, name), ...) != now
-    }
-    for module, name, buffer, copy in copies:
-        now = module.get_buffer(name)
-        if now.shape != copy.shape or not torch.equal(now.nan_to_num(), copy.nan_to_num()):
-            setattr(module, name, buffer.copy_(copy))
-            changes[name] = True
+    contents: dict[tuple[int, str], object] = {}
+    for index, holder in enumerate(holders):
+        buffers = dict(holder.named_buffers(recurse=False)) if isinstance(holder, nn.Module) else {}
+        attributes = {name: x for name, x in vars(holder).items() if name not in _TORCHS_OWN} | buffers
+        contents |= {(index, name): summary(x, 1) for name, x in attributes.items()}
+    return contents

@@ -2,11 +2,15 @@
 
 import math
 
+import torch
+
+from .._engine.factors import tangent_only
 from .._engine.precision import exact_products
 from .._engine.products import diagonal
 from .._engine.recurrence import Input
 from .._engine.tracing import can_inspect
 from .._engine.trees import present
+from .._maths.forms.directions import RESIDUE_ROUNDINGS
 from .._maths.forms.factored import covariance_of
 from .._maths.forms.watch import LARGEST_REDUCTION
 from .._maths.manifolds import Manifold
@@ -72,6 +76,17 @@ def choose_form(layer: FilterSettings[BeliefT], call: Call, model: Model, inputs
     singular = call.name == "smooth" and layer._has_exact_motion and not watched and not call.parallel
     square_root = bool(layer.square_root or unknown or many or exact or singular or inputs.factor is not None)
     return plan._replace(square_root=square_root, unknown_start=unknown, many_sensors=many, watched=watched)
+
+
+def without_residues(sensors: Input) -> Input:
+    """Of matrices over time, zero the entries that are rounding beside the next step's or the last, as `sin(π)` is.
+
+    Whatever its size, any other entry may be the only one to see an unknown direction, and would be trusted to fix it.
+    """
+    matrices = sensors.tensor
+    sizes = torch.nn.functional.pad(matrices.detach().abs().nan_to_num(0, 0), (0, 0, 0, 0, 1, 1))
+    floors = sizes[:, 2:].maximum(sizes[:, :-2]) * (RESIDUE_ROUNDINGS * torch.finfo(matrices.dtype).eps)
+    return sensors._replace(tensor=torch.where(matrices.abs() <= floors, tangent_only(matrices), matrices))
 
 
 def final_belief(final: Carry, keeps_factor: bool) -> Gaussian | Prediction:

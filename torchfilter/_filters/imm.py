@@ -1,5 +1,6 @@
 """Several filters, of which one at a time is right."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, NoReturn, cast
 
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from .._checks import as_finite_tensor, check_choice, check_positive
 from .._engine.driver import BACKENDS
 from .._engine.recurrence import Input, Outcome
+from .._engine.tracing import can_inspect
 from .._engine.trees import present
 from .._maths.covariance import register_zeros
 from .._maths.forms.factored import covariance_of
@@ -36,6 +38,7 @@ from .gaussian import GaussianJob
 from .job import Job
 from .results import IMMResult, Simulation, filter_result
 from .simulation import simulate
+from .timing import is_usual_step
 
 
 class IMM(Filter[IMMResult, Mixture]):
@@ -131,6 +134,7 @@ class IMM(Filter[IMMResult, Mixture]):
             modes.append(layer._gaussian_job(call._replace(belief=unwrapped(call.label, start), options=own)))
         if any(mode.starts_unknown for mode in modes):
             raise ValueError("an IMM needs a finite initial covariance: an unknown start gives its modes no likelihood")
+        _warn_of_fixed_modes(call, modes)
         _check_shared_spaces([mode.model for mode in modes])
         chances = belief.log_probabilities if isinstance(belief, Mixture) else log_chances(self.probabilities)
         inputs = MixtureInputs(
@@ -212,6 +216,16 @@ class MixtureJob(Job[MixtureCarry, Mixture]):
         largest = max(sources, key=lambda source: source.model.states.size)
         start = largest.start() if self.recurrence.has_one_start else None
         return simulate(self.call, sources, start, torch.stack(chain, 1))
+
+
+def _warn_of_fixed_modes(call: Call, modes: list[GaussianJob]) -> None:
+    if call.time_steps is None or not (call.plan.predicts and can_inspect(call.time_steps.tensor)):
+        return
+    usual = next(mode.model.process_noise.dt for mode in modes if isinstance(mode.model.process_noise, MotionNoise))
+    fixed = [index for index, mode in enumerate(modes) if mode.inputs.process_noise is None]
+    if fixed and not is_usual_step(call.time_steps.tensor, usual).all():
+        message = f"time_steps do not reach the modes {fixed}, which are not built from motion models"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def _check_shared_spaces(models: list[Model]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from .._engine.recurrence import Input
+from .._engine.tracing import can_inspect
 from .._engine.trees import present
 from .._maths.linearizations.functions import Function
 from .._maths.linearizations.maps import FunctionMap
@@ -74,11 +75,14 @@ class FunctionFilter(ModelFilter[BeliefT]):
         raise NotImplementedError
 
     def _with_model_inputs(self, call: Call, model: Model, inputs: Inputs[Input], size: int | None) -> Inputs[Input]:
-        """Integer controls become floats, which can be fused, unless the transition cannot take those."""
+        """Integer controls become floats, which can be fused, unless that rounds them or the transition fails on it."""
         if inputs.controls is None or inputs.controls.tensor.is_floating_point():
             return inputs
         floats, axes = inputs._replace(controls=call.axes.as_floats(inputs.controls)), call.axes
         if self.control_noise is None and axes.layout.steps:
+            given = inputs.controls.tensor
+            if can_inspect(given) and not torch.equal(given.to(axes.dtype).to(given.dtype), given):
+                return inputs
             state = axes.first_step(present(inputs.mean)).expand(axes.layout.batch, -1)
             try:
                 with torch.no_grad():

@@ -98,6 +98,10 @@ class ParticleFilter(FunctionFilter[Particles]):
         self.particles = check_count("particles", particles)
         self.threshold, self.log_likelihood = threshold, log_likelihood
 
+    @property
+    def _has_innovation(self) -> bool:  # type: ignore[override]
+        return self.log_likelihood is None
+
     def _job(self, call: Call) -> "ParticleJob":
         cloud = call.belief if isinstance(call.belief, Particles) else None
         start = None if call.belief is None else self._moments(call.label, call.belief)

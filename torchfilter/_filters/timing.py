@@ -16,6 +16,10 @@ from .call import Call
 _TOLERANCE = 1e-4
 
 
+def is_usual_step(steps: Tensor, dt: Tensor) -> Tensor:
+    return torch.isclose(steps, dt.to(steps.dtype), _TOLERANCE, 0)
+
+
 def over_time_steps(call: Call, noise: Covariance, transition: object) -> dict[str, Input]:
     """A filter may only borrow the noise. Its own transition then stays, and suits steps of the model's own length."""
     if not isinstance(noise, MotionNoise):
@@ -31,12 +35,12 @@ def over_time_steps(call: Call, noise: Covariance, transition: object) -> dict[s
             parts["transition"] = torch.where(is_motion, parts["transition"], transition)
         else:
             del parts["transition"]
-        suits = is_motion | torch.isclose(steps, noise.dt.to(dtype), _TOLERANCE, 0)
+        suits = is_motion | is_usual_step(steps, noise.dt)
         if can_inspect(suits) and not suits.all():
             raise ValueError(
                 f"time_steps other than {float(noise.dt):g} need the motion model's own transition, and this filter's "
-                "is another, or is learned; pass transition= for each step too, or give a function its steps as "
-                "controls, and the call its process_noise="
+                "is another, or is learned. For a matrix, pass transition= for each step too. For a function, leave "
+                "time_steps out: give it the steps as controls, and the call the process_noise= of motion.over(...)"
             )
         parts["process_noise"] = torch.where(suits[..., None, None], parts["process_noise"], math.nan)
     return {name: given._replace(tensor=x.to(dtype), shape=tuple(x.shape[-2:])) for name, x in parts.items()}

@@ -123,6 +123,11 @@ def exact_share(dtype: torch.dtype) -> float:
     return float(torch.finfo(dtype).eps ** 0.66)
 
 
+def cancelled_share(dtype: torch.dtype) -> float:
+    """Of the terms of a sum, the share below which it is taken for zero."""
+    return 1e-12 if dtype == torch.float64 else 1e-5
+
+
 class Sums(NamedTuple):
     """A matrix, and for each entry the size of the terms that went into it."""
 
@@ -132,7 +137,7 @@ class Sums(NamedTuple):
     def without_rounding(self) -> Tensor:
         """An entry that has cancelled is zero, and so is one too small to square."""
         dtype = self.values.dtype
-        floors = self.terms * exact_share(dtype) + torch.finfo(dtype).tiny ** 0.45
+        floors = self.terms * cancelled_share(dtype) + torch.finfo(dtype).tiny ** 0.45
         return torch.where(self.values.detach().abs() <= floors, tangent_only(self.values), self.values)
 
 

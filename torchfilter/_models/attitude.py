@@ -92,7 +92,7 @@ class AttitudeFilter(InertialFilter[AttitudeResult, AttitudeState[Tensor]]):
     base: Tensor
     log_factor: Tensor
     manifold: Manifold = REPORTED
-    _state_size, _takes_time_steps = REPORTED.size, True
+    _state_size, _takes_time_steps, _has_innovation = REPORTED.size, True, False
     _REFUSED = InertialFilter._REFUSED | {
         "sample": "it is two filters in series, which have no joint posterior",
         "likelihood": "it only assumes that the velocity stays near zero; give it a supervised objective",

@@ -248,9 +248,7 @@ class AttitudeStep(Recurrence[Readings[Tensor], AttitudeState[Tensor], Results, 
         seen = seen if inputs.active is None else seen & inputs.active
         reading, rate = torch.where(seen, reading, identity(3, reading)[1]), inputs.gyroscope
         elapsed, turning, delay = waited.clamp(min=1e-9), dot(rate, rate), before.mean[:, 1:]
-        world = ROTATIONS.apply(
-            rotation, ROTATIONS.apply(ROTATIONS.from_rotation_vector(-delay.detach() * rate), reading)
-        )
+        world = ROTATIONS.apply(rotation, ROTATIONS.apply(ROTATIONS.from_rotation_vector(-delay * rate), reading))
         # A vertical field has no heading: it is given a horizontal part too small to be trusted.
         east, north, up = world.split(1, -1)
         north = torch.where(east * east + north * north > 1e-12 * up * up, north, 1e-6 * up)
@@ -275,7 +273,7 @@ class AttitudeStep(Recurrence[Readings[Tensor], AttitudeState[Tensor], Results, 
         )
         drift = (settings.heading + settings.heading_by_rate * turning) * inputs.dt
         given: Inputs = Inputs(
-            observations=torch.atan2(east, north) - delay.detach() * slope,
+            observations=torch.atan2(east, north) - delay * slope,
             transition=identity(2, rate)[None],
             observation=torch.cat([torch.ones_like(slope), -slope], -1).unsqueeze(-2),
             process_noise=torch.diag_embed(torch.nn.functional.pad(drift, (0, 1))),

@@ -72,6 +72,10 @@ class InertialFilter(Filter[ResultT, BeliefT]):
         """As `forward`, for one sample of each sensor: `[batch, 3]` or `[3]`."""
         return super().step(belief, gyroscope, accelerometer, magnetometer=magnetometer, **options)
 
+    def sample(self, gyroscope: Tensor, samples: int, accelerometer: Tensor | None = None, **options: Any) -> Tensor:  # type: ignore[override]
+        """Whole trajectories from the smoother's posterior."""
+        return super().sample(gyroscope, samples, accelerometer, **options)
+
     def _observed_call(
         self, name: str, observations: Any, controls: Any, belief: object, lengths: Any, options: Options
     ) -> Call:

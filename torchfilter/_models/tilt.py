@@ -107,12 +107,17 @@ class TiltFilter(InertialFilter):
     def backend(self, name: str) -> None:
         self.filter.backend = name
 
+    @property
+    def initial_covariance(self) -> Tensor:
+        """That of the state at the start."""
+        return present(self.filter.initial_covariance)
+
     def _job(self, call: Call) -> Job:
         rates, forces, belief = present(call.series.observations), present(call.series.controls), call.belief
         if belief is None:
             up = _SPHERE.project(first_samples(call)[:, 3:].nan_to_num(0, 0, 0))
             mean = nn.functional.pad(up, (0, 6)).reshape(*call.axes.batch_shape, 9)
-            belief = Gaussian(mean, present(self.filter.initial_covariance))
+            belief = Gaussian(mean, self.initial_covariance)
         both = torch.cat([call.axes.unfolded(rates), call.axes.unfolded(forces)], -1)
         series = call.series._replace(
             observations=rates._replace(tensor=torch.zeros_like(rates.tensor)),
@@ -125,7 +130,7 @@ class TiltFilter(InertialFilter):
         return self.filter._own_tensor
 
     def _keywords(self) -> Sequence[str]:
-        return self.filter._keywords()
+        return "process_noise", "observation_noise", "observation"
 
     def _manifolds(self, state_size: int, observation_size: int | None) -> tuple[Manifold, Manifold]:
         return self.filter._manifolds(state_size, observation_size)

@@ -86,7 +86,11 @@ class FilterModule(LightningModule):
             inputs["initial"] = Gaussian(inputs.pop("start")[:, 0], layer.initial_covariance)
         if isinstance(layer, Filter) and not layer._takes_time_steps and "time_steps" in inputs:
             _warn_if_uneven(inputs.pop("time_steps"))
-        return (layer.smooth if self.settings["smooth"] else layer)(batch["observations"], **inputs, **options)
+        data = (
+            batch["observations"],
+            *([inputs.pop("controls")] if isinstance(layer, Filter) and "controls" in inputs else []),
+        )
+        return (layer.smooth if self.settings["smooth"] else layer)(*data, **inputs, **options)
 
     def training_step(self, batch: Batch) -> Tensor:
         try:
@@ -127,7 +131,11 @@ class FilterModule(LightningModule):
 
     def predict_step(self, batch: Batch) -> dict[str, Tensor]:
         result = self(batch)._asdict()
-        kept = {name: result[name] for name in ("mean", "covariance", "weights", "log_likelihood") if name in result}
+        kept = {
+            name: result[name]
+            for name in ("mean", "covariance", "weights", "log_likelihood")
+            if result.get(name) is not None
+        }
         return kept | ({"lengths": batch["lengths"]} if "lengths" in batch else {})
 
     def configure_optimizers(self) -> Any:
@@ -223,7 +231,10 @@ class FilterModule(LightningModule):
         return Euclidean(size), Euclidean(readings)
 
     def _evaluate(self, stage: str, batch: Batch) -> None:
-        has_innovation, lengths = not refusal(self.filter, "likelihood"), batch.get("lengths")
+        has_innovation, lengths = (
+            not isinstance(self.filter, Filter) or self.filter._has_innovation,
+            batch.get("lengths"),
+        )
         result = self._run(batch, extras=["innovation_covariance"] * has_innovation)
         widest = torch.float32 if self.device.type == "mps" else torch.float64
         self._totals.append(torch.stack(self._loss(batch, result)).to(widest))

@@ -43,16 +43,16 @@ def descend(likelihood: Likelihood, point: Tensor, limit: int) -> tuple[Trial, T
         steps = limit if size > _MOST_AXES_TO_MEASURE else _STEPS_BETWEEN_MEASUREMENTS + 5 * size
         before, (trial, count) = trial.loss, minimise(likelihood, trial, inverse_hessian, min(steps, limit - used))
         used = min(used + max(count, 1), limit)
-        if used == limit or size > _MOST_AXES_TO_MEASURE:
+        if size > _MOST_AXES_TO_MEASURE:
             return trial, torch.zeros_like(before, dtype=torch.bool), used
-        stalled = ~(trial.loss < before - likelihood.tolerance) & (inverse_hessian is not None)
+        stalled = ~(trial.loss < before - likelihood.tolerance) & (inverse_hessian is not None) & (used < limit)
         curvature = _curvature(likelihood, trial)
         inverse_hessian = curvature.inverse_hessian
         level = curvature.promised <= torch.where(stalled, max(_OUT_OF_REACH, 10 * negligible), negligible)
-        if (level | stalled).all():
+        if (level | stalled).all() or used == limit:
             point = off_a_plateau(likelihood, trial, curvature.along_axes, curvature.off_the_saddle, negligible)
-            if torch.equal(point, trial.point):
-                return trial, level & trial.loss.isfinite() & ~likelihood.is_held_back(trial), used
+            if (stays := (point == trial.point).all(-1)).all() or used == limit:
+                return trial, level & stays & trial.loss.isfinite() & ~likelihood.is_held_back(trial), used
             trial = likelihood.trial(point)
             inverse_hessian = _curvature(likelihood, trial).inverse_hessian
 

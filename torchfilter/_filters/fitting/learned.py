@@ -1,5 +1,6 @@
 """Which tensors a call's likelihood depends on. Its graph shows them, even behind a lambda or a bound method."""
 
+import warnings
 from collections.abc import Mapping
 
 import torch
@@ -10,7 +11,8 @@ from ..._maths.motion import MotionNoise
 from ..._maths.rules.updates import UpdateRule
 from ..base import Filter
 
-_USE_TIME_STEPS = "For uneven steps, pass time_steps= in place of **motion.over(...)"
+_MOTION = ("transition", "process_noise")
+_USE_TIME_STEPS = ". For uneven steps, pass time_steps= in place of **motion.over(...)"
 
 
 def check_constant(name: str, value: object, layer: nn.Module) -> None:
@@ -20,11 +22,16 @@ def check_constant(name: str, value: object, layer: nn.Module) -> None:
             check_constant(name, each, layer)
     if not isinstance(value, Tensor) or not value.requires_grad:
         return
-    if name not in ("controls", "context") or set(_leaves(_graph(value.clone()))) & set(layer.parameters()):
+    if set(_leaves(_graph(value.clone()))) & set(layer.parameters()):
         raise ValueError(
-            f"{name} depends on learned parameters, which fit cannot follow through an argument. {_USE_TIME_STEPS}; "
-            "otherwise make it part of the layer, or detach it to hold it fixed"
+            f"{name} depends on learned parameters, which fit cannot follow through an argument; detach it to hold it "
+            f"fixed{_USE_TIME_STEPS * (name in _MOTION)}"
         )
+    if name not in ("controls", "context"):
+        message = (
+            f"{name} has a gradient, but fit holds it fixed; detach it, or make what computes it part of the layer"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 def learned_by(layer: nn.Module, first: Tensor, second: Tensor, options: Mapping[str, object]) -> dict[str, Tensor]:
@@ -35,16 +42,22 @@ def learned_by(layer: nn.Module, first: Tensor, second: Tensor, options: Mapping
             "fit cannot find the maximum of a random likelihood, such as a ParticleFilter's or one with dropout. "
             "Train it by stochastic gradients, with FilterModule, or fit a Kalman-type filter of the same model"
         )
-    graph = _graph(first)
-    if any(node in graph and node.next_functions for node in _graph(second)):
+    # What one call makes for itself, such as the variables of a Jacobian, is not in the other's graph.
+    other = _graph(second)
+    graph = {node: None for node in _graph(first) if node in other}
+    if any(node.next_functions for node in graph):
         raise ValueError(
             "the model reads a tensor that was computed from learned parameters beforehand, and would not follow them. "
             "Compute it inside the function, or detach it to hold it fixed"
         )
     replaced = _replaced(layer, first, options)
     for name, module in layer.named_modules():
-        if isinstance(module, MotionNoise) and replaced & set(module.parameters()):
-            raise ValueError(f"a keyword replaces the layer's learned {name}. {_USE_TIME_STEPS}")
+        if (
+            isinstance(module, MotionNoise)
+            and replaced & set(module.parameters())
+            and options.get("transition") is not None
+        ):
+            raise ValueError(f"a keyword replaces the layer's learned {name}{_USE_TIME_STEPS}")
     used = dict.fromkeys(x for x in _leaves(graph) if x not in replaced)
     # A likelihood would widen a kernel until it follows the outliers.
     kernels = {x for rule in layer.modules() if isinstance(rule, UpdateRule) for x in rule.parameters()}

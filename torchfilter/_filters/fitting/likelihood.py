@@ -35,7 +35,8 @@ class FittedCall(NamedTuple):
         return None if given is None else torch.as_tensor(given, device=self.observations.device).reshape(-1)
 
     def run(self, **keywords: object) -> FilterResult:
-        return self.layer(self.observations, self.controls, **{**self.options, "covariance": False, **keywords})
+        data = (self.observations,) if self.controls is None else (self.observations, self.controls)
+        return self.layer(*data, **{**self.options, "covariance": False, **keywords})
 
 
 class Trial(NamedTuple):

@@ -33,6 +33,10 @@ def off_a_plateau(likelihood: Likelihood, level: Trial, bends: Tensor, off_the_s
 def _doubtful_steps(likelihood: Likelihood, point: Tensor, bends: Tensor, off_the_saddle: Tensor) -> Iterator[Tensor]:
     yield off_the_saddle
     yield -off_the_saddle
+    # Entries that are 0 may hold each other there, as a transition and an observation do.
+    zeros = 0.01 * ((point == 0) & ~likelihood.unit_free).to(point.dtype)
+    yield zeros
+    yield -zeros
     lengths = torch.where(likelihood.unit_free, math.log(30), point.abs() / 16)
     downward = bends <= 0
     upward = downward | (likelihood.unit_free & (bends < 1))

@@ -9,18 +9,30 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._engine.factors import lower_factor, smallest_variance
+from ..._engine.factors import lower_factor, smallest_variance, tangent_only
 from ..._engine.products import diagonal, identity, matmul, outer, solve_lower
 from ..linalg import Sums, clean_product, pseudo_solve, restrict, side_by_side, stacked
 from ..linearizations.linearized import Linearized
 
 # The first row serves as the pivot unless it sees a direction this much more faintly than another does.
 _FAINT = 0.03
+# The sine of a small multiple of π is no larger than so many roundings.
+RESIDUE_ROUNDINGS = 32
 
 
-def slopes_along(function: Linearized, unknown: Tensor) -> Sums:
-    jacobian = function.jacobian()
+def slopes_along(jacobian: Sums, unknown: Tensor) -> Sums:
     return Sums(matmul(jacobian.values, unknown), matmul(jacobian.terms, unknown.detach().abs()))
+
+
+def _without_residues(transition: Sums) -> Sums:
+    """A rotation's `cos(π / 2)` or `sin(π)` is not quite 0. Each is judged against entries that have its own units."""
+    matrix = transition.values.detach()
+    two_steps, own_rates = matmul(matrix.abs(), matrix.abs()), diagonal(matrix).abs().unsqueeze(-1)
+    growth = diagonal(two_steps).amax(-1, keepdim=True).sqrt().clamp(min=1).unsqueeze(-1)
+    is_turn = (matrix + matrix.mT).abs() <= 1e-3 * matrix.abs()
+    beside = torch.where(is_turn, own_rates, two_steps / growth)
+    is_residue = matrix.abs() <= RESIDUE_ROUNDINGS * torch.finfo(matrix.dtype).eps * beside
+    return transition._replace(values=torch.where(is_residue, tangent_only(transition.values), transition.values))
 
 
 def largest(matrix: Tensor, axis: int) -> Tensor:
@@ -148,7 +160,7 @@ def move_directions(transition: Linearized, unknown: Tensor, spreads: Tensor) ->
     shrinking them. `D` itself records whether one has been, for its first column is zero from then on.
     """
     unit = identity(unknown.shape[-1], unknown)
-    reduced = echelon(slopes_along(transition, unknown), spreads, unit)
+    reduced = echelon(slopes_along(_without_residues(transition.jacobian()), unknown), spreads, unit)
     untouched = (unknown[..., :1] != 0).any(-2, keepdim=True)
     sizes, tiny = largest(reduced.columns, -2), torch.finfo(unknown.dtype).tiny
     in_range = sizes.clamp(tiny ** (1 / 6), tiny ** (-1 / 3)) / sizes

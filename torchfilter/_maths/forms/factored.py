@@ -153,7 +153,7 @@ class FactoredForm:
         """Columns that span the unknown directions of a function's result."""
         if self.unknown is None:
             return None
-        return slopes_along(seen, self.unknown).without_rounding()
+        return slopes_along(seen.jacobian(), self.unknown).without_rounding()
 
     def measure(self, reading: Reading) -> Measurement:
         seen, rows = reading.seen, reading.rows

@@ -38,7 +38,7 @@ class _Fixed(NamedTuple):
 
 
 def _fix_directions(unknown: Tensor, reading: Reading, spreads: Tensor) -> _Fixed:
-    slopes = slopes_along(reading.seen, unknown)
+    slopes = slopes_along(reading.seen.jacobian(), unknown)
     # Turning `D` and the identity alike tells what becomes of the state and of `d`.
     size = unknown.shape[-1]
     both = stacked(unknown, identity(size, unknown))

@@ -16,7 +16,8 @@ class UsersFunction:
 
     def __init__(self, name: str, function: Function, shapes: Sequence[tuple[int, ...]]) -> None:
         self.name, self.function, self.shapes = name, function, shapes
-        # Joining the axes suits all but a function that holds a tensor with a row for each sequence.
+        # The ways to pass several points, fastest first. A function that holds a tensor with a row for each sequence
+        # fails on the first, and one that cannot be mapped on the second. The last is for one that needs both axes.
         self._ways = [self._joined, self._mapped, self._in_turn, self._checked]
 
     def __call__(self, state: Tensor, *others: Tensor | None) -> Tensor:

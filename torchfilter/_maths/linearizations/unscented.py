@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._checks import check_positive
 from ..._engine.products import matmul, matvec, outer, solve_transposed
-from ..linalg import Sums, exact_share, pseudo_solve, row_norms
+from ..linalg import Sums, cancelled_share, pseudo_solve, row_norms
 from ..manifolds import Frame, Manifold
 from .linearized import Function, Linearized
 
@@ -110,7 +110,7 @@ class Unscented(Linearized):
             strides, slopes, rounding = torch.where(straight, trial, strides), longer, its_rounding
         slopes, rounding = self._differences(strides)
         curvature = (self._differences(strides / 2)[0] - slopes).detach().abs()
-        return Sums(slopes, slopes.detach().abs() + (rounding + 2 * curvature) / exact_share(slopes.dtype))
+        return Sums(slopes, slopes.detach().abs() + (rounding + 2 * curvature) / cancelled_share(slopes.dtype))
 
     def _differences(self, strides: Tensor) -> tuple[Tensor, Tensor]:
         """The slopes along the axes, and how far rounding may have moved each."""

@@ -19,7 +19,7 @@ def hold_unless(active: Tensor, updated: Tree, carry: Tree) -> Tree:
     return map_tree(chosen, updated, carry)
 
 
-def with_stand_ins(series: Tensor, known: Tensor, last_resort: float = 1.0) -> Tensor:
+def with_stand_ins(series: Tensor, known: Tensor, last_resort: Tensor | float) -> Tensor:
     """A `[batch, time, ...]` series in which each gap holds a value that its entry has elsewhere.
 
     A user's function is sure to take such a value. Any other might make it infinite, and then the gradient is NaN even

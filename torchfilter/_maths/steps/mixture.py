@@ -21,6 +21,9 @@ from .plan import Model, Plan
 
 # The logarithm of a chance of 0. It is finite so that no gradient is NaN.
 NEVER = -1e30
+# An exact hit outweighs any density, but a rival can still return once that mode is wrong.
+_LOG_ODDS_OF_A_HIT = 1000.0
+_ROUNDINGS = 16
 # The inputs that only the first mode is given, where the others have the same.
 _COMMON = ("observations", "controls", "context", "raw_context", "active")
 
@@ -158,7 +161,7 @@ class MixtureStep(Recurrence[MixtureInputs[Tensor], MixtureCarry, Results, Resul
         return updated, results._replace(probabilities=updated.log_probabilities.exp())
 
     def _ruled_out(self, evidence: Sequence[Evidence], prior: Tensor, inputs: Inputs[Tensor]) -> Tensor | float:
-        """A mode may foretell a reading exactly. It is then impossible if wrong, and if right it beats any density."""
+        """What to add to each mode's log-likelihood, if some foretell a reading exactly, rightly or wrongly."""
         if not self.plan.square_root:
             return 0.0
         exact = torch.stack(torch.broadcast_tensors(*[~present(x.counted) for x in evidence]), -1)
@@ -166,10 +169,12 @@ class MixtureStep(Recurrence[MixtureInputs[Tensor], MixtureCarry, Results, Resul
         size: Tensor | float = 1.0
         if self.steps[0].model.observations._flat:
             size = torch.where(is_finite(readings := present(inputs.observations)), readings.abs(), 0.0).unsqueeze(-1)
-        rounding = exact_share(self.dtype) * (size + torch.where(exact, 0.0, spreads).amax(-1, keepdim=True))
-        wrong = (torch.stack([present(x.mismatch) for x in evidence], -1).abs() > rounding).any(-2)
-        rank = torch.where(prior < NEVER / 2, -2.0, torch.where(wrong, -1.0, exact.to(self.dtype).sum(-2)))
-        return torch.where(rank < rank.amax(-1, keepdim=True), NEVER, torch.zeros_like(prior))
+        rounding = _ROUNDINGS * torch.finfo(self.dtype).eps * size
+        rounding = rounding + exact_share(self.dtype) * torch.where(exact, 0.0, spreads).amax(-1, keepdim=True)
+        is_wrong = (torch.stack([present(x.mismatch) for x in evidence], -1).abs() > rounding).any(-2)
+        hits = torch.where(is_wrong | (prior < NEVER / 4), 0.0, exact.to(self.dtype).sum(-2))
+        # If all are wrong, they still come before a mode that had no chance at all.
+        return torch.where(is_wrong, NEVER / 2, _LOG_ODDS_OF_A_HIT * (hits - hits.amax(-1, keepdim=True)))
 
 
 def without_repeats(modes: Sequence[Inputs[Input]]) -> tuple[Inputs[Input], ...]:

@@ -1,6 +1,7 @@
 """One step of the bootstrap particle filter. Particles are `[batch, count, n]`, and their weights are logarithms."""
 
 import math
+from contextlib import suppress
 from functools import partial
 from typing import Generic
 
@@ -32,6 +33,8 @@ from .gaussian import GaussianStep
 
 # A reading this many standard deviations away, beyond the usual, is not explained.
 _FARTHEST = 10.0
+# Particles that have lost the track have found it again within this many.
+_NEAR_AGAIN = 2.0
 # So many unexplained readings in a row are outliers. With more, it is the particles that have lost the track.
 MOST_MISSES = 5
 
@@ -123,7 +126,7 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
             return Cloud(particles, log_weights), CloudInputs(given)
         misses = torch.zeros_like(readings[:, 0]) if inputs.misses is None else inputs.misses[:, 0].expand(batch, -1)
         if self.log_likelihood and given.observed is not None:
-            readings = with_stand_ins(readings, given.observed, last_resort=math.nan)
+            readings = with_stand_ins(readings, given.observed, last_resort=0.5)
         return Cloud(particles, log_weights, misses), CloudInputs(given, readings=readings)
 
     def _draws(self, like: Tensor, factor: Tensor) -> Tensor:
@@ -198,12 +201,12 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
             iterations=observed.any(-1).to(self.dtype) if "iterations" in self.plan.wanted else None,
         )
 
-    def _toward(self, cloud: Cloud, deviations: Tensor, factor: Tensor, innovation: Tensor) -> Tensor:
-        """The particles, all moved by Kalman's gain. `deviations` are their observations', and `factor` is `S`'s."""
+    def _toward(self, cloud: Cloud, deviations: Tensor, pull: Tensor) -> Tensor:
+        """The particles, all moved by Kalman's gain. `deviations` are their observations', and `pull` is `S⁻¹ ν`."""
         states, weights = self.model.states, cloud.log_weights.exp()
         frame, _ = moments(states, cloud.particles, weights, False)
         cross = matmul(frame.row_logs(cloud.particles).mT, deviations * weights.unsqueeze(-1))
-        shift = matmul(cross, solve_transposed(factor, whiten(factor, innovation).unsqueeze(-1))).squeeze(-1)
+        shift = matmul(cross, pull).squeeze(-1)
         return self._moved(states, cloud.particles, frame.vector(shift).unsqueeze(-2))
 
     def _residual(self, cloud: Cloud, inputs: Inputs[Tensor]) -> Tensor:
@@ -215,7 +218,6 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
         return fitted.vector(self.gaussian.difference(fitted, inputs))
 
     def _by_function(self, cloud: Cloud, inputs: Inputs[Tensor], readings: Tensor, observed: Tensor) -> Weighing:
-        """`readings` is NaN only in an entry that the call never observes."""
         function, states, zeros = (
             present(self.log_likelihood),
             cloud.particles.transpose(0, 1),
@@ -224,24 +226,30 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
         spread = torch.diag_embed(zeros) if "innovation_covariance" in self.plan.wanted else None
         results = Results(innovation=zeros, innovation_covariance=spread)
 
-        def terms(states: Tensor, stand_in: float, context: Tensor | None) -> Tensor:
-            given = torch.where(is_finite(readings), readings, stand_in), context
-            values = function(states, *[x if x is None else x.expand(*states.shape[:-1], *x.shape[1:]) for x in given])
+        def terms(states: Tensor, readings: Tensor, context: Tensor | None) -> Tensor:
+            given = [x if x is None else x.expand(*states.shape[:-1], *x.shape[1:]) for x in (readings, context)]
+            values = function(states, *given)
             return values.unsqueeze(-1) if values.ndim < states.ndim else values
 
         if can_inspect(observed) and not observed.any():
             return Weighing(torch.zeros_like(cloud.log_weights), observed, observed[:, :1], results, cloud.particles)
-        # A count may be 1, and a share may not.
-        values, stand_in = terms(states, 1.0, inputs.context), 1.0
-        if can_inspect(readings) and not is_finite(readings).all() and not is_finite(values).all():
-            values = terms(states, stand_in := 0.5, inputs.context)
+        # A gap needs a value that the function takes, or else its gradient is NaN although its result is not used.
+        stand_ins: tuple[Tensor | float, ...] = () if inputs.observed is None else (1.0, readings, 0.0)
+        for stand_in in stand_ins:
+            readings = torch.where(observed, present(inputs.observations), stand_in)
+            if not can_inspect(observed) or observed.all():
+                break
+            with torch.no_grad(), suppress(ValueError):
+                if (is_finite(terms(states[0], readings, inputs.context)) | observed).all():
+                    break
+        values = terms(states, readings, inputs.context)
         if values.shape[-1] != observed.shape[-1]:
             observed = observed.all(-1, keepdim=True).expand_as(observed)
         floor = -math.sqrt(torch.finfo(self.dtype).max)
         densities = torch.where(observed[:, : values.shape[-1]], values.clamp(min=floor), 0.0).sum(-1).T
         if inputs.raw_context is not None:
             inputs = inputs._replace(observed=observed)
-            is_harmless = gaps_are_harmless(lambda given: terms(states[0], stand_in, given.context), inputs)
+            is_harmless = gaps_are_harmless(lambda given: terms(states[0], readings, given.context), inputs)
             densities = torch.where(is_harmless, densities, math.nan)
         explained = ~((cloud.log_weights + densities).amax(-1, keepdim=True) <= floor)
         return Weighing(densities, observed, explained, results, cloud.particles)
@@ -271,14 +279,17 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
             reported = (cloud.log_weights + student_tails(whitened.mT, count, freedom) - scale).logsumexp(-1)
 
         # The reading may be near the prediction as a whole, or near a few particles that lie apart from the rest.
-        limit, whole = (_FARTHEST + math.sqrt(space.dimension)) ** 2, spread if kept is None else restrict(spread, kept)
-        is_far = squared_distance(cholesky(whole.detach()), innovation.detach()).unsqueeze(-1) > limit
-        particles = cloud.particles
+        overdue = (present(cloud.misses) * observed).amax(-1, keepdim=True) - MOST_MISSES
+        limit = (torch.where(overdue > 0, _NEAR_AGAIN, _FARTHEST) + math.sqrt(space.dimension)).square()
+        whole, particles = cholesky(spread if kept is None else restrict(spread, kept)), cloud.particles
+        is_far = squared_distance(whole.detach(), innovation.detach()).unsqueeze(-1) > limit
         if not can_inspect(is_far) or is_far.any():
             is_far = is_far & (-2 * (cloud.log_weights + closeness).logsumexp(-1, keepdim=True) > limit)
-            is_lost = is_far & ((present(cloud.misses) >= MOST_MISSES) & observed).any(-1, keepdim=True)
-            moved = self._toward(cloud, expected.row_logs(images), cholesky(whole), innovation)
-            particles = torch.where(is_lost.unsqueeze(-1), moved, particles)
+            # The longer it lasts, the less likely a burst is, and the farther the particles may go.
+            reach = _FARTHEST * overdue.clamp(0, 60).exp2()
+            surprise = whiten(whole, innovation).clamp(-reach, reach)
+            moved = self._toward(cloud, expected.row_logs(images), solve_transposed(whole, surprise.unsqueeze(-1)))
+            particles = torch.where((is_far & (overdue >= 0)).unsqueeze(-1), moved, particles)
         if inputs.raw_context is not None:
             is_harmless = gaps_are_harmless(partial(self.model.observation.evaluate, cloud.particles[:, 0]), inputs)
             densities, is_far = torch.where(is_harmless, densities, math.nan), is_far & is_harmless
