@@ -1,7 +1,10 @@
 """The equations, one sequence at a time, in NumPy, with explicit inverses. It shares nothing with the library."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
-from numpy.linalg import cholesky, inv, norm
+from numpy.linalg import cholesky, det, inv, norm, pinv
 
 
 def kernel(error, bandwidth):
@@ -67,7 +70,9 @@ def transform(function, x, P, source, target, alpha, beta, kappa):
     images = [function(source.exp(x, E @ v)) for v in vectors]
     mean = images[0]
     for _ in range(60):
-        mean = target.exp(mean, w_mean @ [target.log(mean, image) for image in images])
+        mean = target.exp(mean, step := w_mean @ [target.log(mean, image) for image in images])
+        if norm(step) < 1e-15:
+            break
     r = np.array([target.log(mean, image) for image in images]) @ target.basis(mean)
     return mean, r.T * w_cov @ r, vectors.T * w_cov @ r, images[0]
 
@@ -91,3 +96,137 @@ def unscented_filter(f, h, Q, R, x, P, observations, gain, states=Flat, seen=Fla
         means.append(x)
         covariances.append(P)
     return np.array(means), np.array(covariances)
+
+
+class Turns(Round):
+    """Unit quaternions, near enough to each other that their signs agree. A tangent is as long as its whole angle."""
+
+    def __init__(self):
+        super().__init__(lambda q: np.array([[-q[1], -q[2], -q[3]], *(q[0] * np.eye(3) - np.cross(q[1:], np.eye(3)))]))
+
+    def exp(self, x, v):
+        return super().exp(x, v / 2)
+
+    def log(self, x, y):
+        return 2 * super().log(x, y)
+
+
+def carried(space, x, y):
+    """Takes tangent coordinates at `x` to those at `y`."""
+    return space.basis(y).T @ np.array([space.transport(x, y, column) for column in space.basis(x).T]).T
+
+
+def by_sigma_points(function, x, P, source, target):
+    return transform(function, x, P, source, target, 1, 2, 0)
+
+
+def by_slopes(function, x, P, source, target):
+    """As `transform`, from a Jacobian by differences of the fourth order."""
+    mean = function(x)
+
+    def change(v):
+        return target.log(mean, function(source.exp(x, v))) - target.log(mean, function(source.exp(x, -v)))
+
+    J = np.array([(8 * change(1e-3 * e) - change(2e-3 * e)) / 12e-3 for e in source.basis(x).T]) @ target.basis(mean)
+    return mean, J.T @ P @ J, P @ J, mean
+
+
+class Belief(NamedTuple):
+    """`P` is in tangent coordinates. A prediction also has the moved mean, and the smoother's gain."""
+
+    x: np.ndarray
+    P: np.ndarray
+    centre: np.ndarray | None = None
+    back: np.ndarray | None = None
+
+
+class OneModel(NamedTuple):
+    """Any Kalman-type filter, in halves of a step. The model is `f(x, u, dt)`, `h(x)`, `Q(dt)` and `R`."""
+
+    f: Callable
+    h: Callable
+    Q: Callable
+    R: np.ndarray
+    linearize: Callable = by_slopes
+    gain: Callable = gaussian_gain
+    space: object = Flat
+
+    def start(self, x, P):
+        return Belief(x, self.space.basis(x).T @ P @ self.space.basis(x))
+
+    def moments(self, belief):
+        return belief.x, self.space.basis(belief.x) @ belief.P @ self.space.basis(belief.x).T
+
+    def predict(self, belief, u, dt):
+        x, P, cross, centre = self.linearize(lambda x: self.f(x, u, dt), belief.x, belief.P, self.space, self.space)
+        P = P + self.start(x, self.Q(dt)).P
+        return Belief(x, P, centre, cross @ pinv(P))
+
+    def expect(self, belief):
+        expected, P_yy, _, _ = self.linearize(self.h, belief.x, belief.P, self.space, Flat)
+        return expected, P_yy + self.R
+
+    def correct(self, belief, y):
+        """The new belief, and the log-likelihood."""
+        x, P, seen = belief.x, belief.P, np.isfinite(y)
+        if not seen.any():
+            return belief, 0.0
+        expected, P_yy, P_xy, _ = self.linearize(lambda x: self.h(x)[seen], x, P, self.space, Flat)
+        H, R, E, innovation = (pinv(P) @ P_xy).T, self.R[np.ix_(seen, seen)], self.space.basis(x), y[seen] - expected
+        omega, S = P_yy - H @ P @ H.T, P_yy + R
+        K = self.gain(P, H, innovation, R, omega, E.T @ self.space.log(x, belief.centre))
+        J = np.eye(len(P)) - K @ H
+        log_likelihood = -(innovation @ inv(S) @ innovation + np.log(det(2 * np.pi * S))) / 2
+        return self._moved(x, K @ innovation, J @ P @ J.T + K @ (R + omega) @ K.T), log_likelihood
+
+    def smooth(self, predictions, estimates):
+        """The smoothed beliefs, and each one's covariance with the next."""
+        beliefs, crosses = [estimates[-1]], []
+        for ahead, now in zip(predictions[:0:-1], estimates[-2::-1]):
+            later, G = beliefs[0], ahead.back
+            T, shift = carried(self.space, later.x, ahead.x), self.space.log(ahead.x, later.x)
+            P = now.P + G @ (T @ later.P @ T.T - ahead.P) @ G.T
+            beliefs.insert(0, self._moved(now.x, G @ self.space.basis(ahead.x).T @ shift, P))
+            crosses.insert(0, carried(self.space, now.x, beliefs[0].x) @ G @ T @ later.P)
+        return beliefs, crosses
+
+    def _moved(self, x, shift, P):
+        y = self.space.exp(x, self.space.basis(x) @ shift)
+        return Belief(y, carried(self.space, x, y) @ P @ carried(self.space, x, y).T)
+
+
+def mixed(chances, pairs):
+    """The mean and the covariance of a mixture."""
+    mean = sum(chance * x for chance, (x, _) in zip(chances, pairs))
+    return mean, sum(chance * (P + np.outer(x - mean, x - mean)) for chance, (x, P) in zip(chances, pairs))
+
+
+class Switching(NamedTuple):
+    """Blom and Bar-Shalom's filter. Its belief is the modes' chances and their beliefs."""
+
+    modes: list
+    switching: np.ndarray
+    space = Flat
+
+    def start(self, x, P):
+        return np.full(len(self.modes), 1 / len(self.modes)), [Belief(x, P)] * len(self.modes)
+
+    def moments(self, belief):
+        chances, beliefs = belief
+        return mixed(chances, [(each.x, each.P) for each in beliefs])
+
+    def predict(self, belief, u, dt):
+        chances, beliefs = belief
+        joint = chances[:, None] * self.switching
+        starts = [Belief(*self.moments((column / column.sum(), beliefs))) for column in joint.T]
+        return joint.sum(0), [mode.predict(start, u, dt) for mode, start in zip(self.modes, starts)]
+
+    def expect(self, belief):
+        chances, beliefs = belief
+        return mixed(chances, [mode.expect(each) for mode, each in zip(self.modes, beliefs)])
+
+    def correct(self, belief, y):
+        chances, beliefs = belief
+        beliefs, log_likelihoods = zip(*[mode.correct(each, y) for mode, each in zip(self.modes, beliefs)])
+        joint = chances * np.exp(log_likelihoods)
+        return (joint / joint.sum(), beliefs), np.log(joint.sum())
