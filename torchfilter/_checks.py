@@ -14,7 +14,7 @@ from ._arrays import as_tensor, is_pandas
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    if not (type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool))) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
     return int(value)
 

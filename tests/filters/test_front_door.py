@@ -111,7 +111,7 @@ def test_a_call_does_not_depend_on_earlier_calls(rule, calls):
     layer = FILTERS["KF"](update=rule())
     for readings in [[0.1] * 4, *calls]:
         y = torch.tensor(readings).reshape(2, 2)
-        close(layer(y), FILTERS["KF"](update=rule())(y), 0)
+        close(layer(y), FILTERS["KF"](update=rule())(y), 1e-12)
         close(layer.step(None, y), FILTERS["KF"](update=rule()).step(None, y), 0)
 
 

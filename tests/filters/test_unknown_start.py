@@ -305,7 +305,9 @@ def test_what_rounding_leaves_of_a_seasons_zeros_sees_nothing(period, form, dtyp
     layer = tf.KalmanFilter(F, H, 0.0, 1.0, initial=tf.Gaussian([0.0] * len(F), math.inf), backend="torch")
     mean = layer.smooth(y.to(dtype), **keywords).mean
     close(
-        (mean * (design if keywords else H)).sum(-1, keepdim=True), torch.stack(expected), 1e-9 if dtype == torch.float64 else 1e-2
+        (mean * (design if keywords else H)).sum(-1, keepdim=True),
+        torch.stack(expected),
+        1e-9 if dtype == torch.float64 else 1e-2,
     )
 
 

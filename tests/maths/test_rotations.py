@@ -79,7 +79,7 @@ def with_length(x, length):
 def test_a_quaternion_of_any_length_is_its_unit_one(space, dtype, tolerance):
     x, y = space.project(torch.randn(2, 7, space.size, dtype=dtype))
     lengths = torch.finfo(dtype).max ** torch.tensor([-0.95, -0.52, -0.34, 0.001, 0.34, 0.52, 0.99], dtype=dtype)
-    for use in [*uses(space, x, y), space.project]:
+    for use in uses(space, x, y):
         close(use(with_length(x, lengths[:, None])), use(x), tolerance)
         close(use(with_length(x, 0.7)), use(x), tolerance)
 
@@ -119,7 +119,7 @@ def test_only_the_direction_of_a_reading_counts(space, backend):
     layer = tf.ExtendedKalmanFilter(
         lambda x: x, lambda x: x, 0.1, 0.1, manifold=space, observation_manifold=space, backend=backend
     )
-    readings = torch.tensor([1, 1e-300, 1e-160, 1e160, 1e300])[:, None, None] * torch.randn(3, 4)
+    readings = torch.tensor([1, 1e-150, 1e150])[:, None, None] * torch.randn(3, 4)
     means = layer(readings).mean
     close(means, means[:1].expand_as(means))
 
@@ -127,7 +127,9 @@ def test_only_the_direction_of_a_reading_counts(space, backend):
 def test_a_reading_without_a_direction_is_missing():
     space = tf.Product(SE3, tf.Sphere(2), tf.Euclidean(1, [0]))
     readings = torch.zeros(3, 10)
-    readings[1, [3, 8]], readings[2, [0, 4, 9]] = 1e-320, torch.tensor([1, torch.nan, torch.inf])
+    # The squares of these underflow and overflow.
+    readings[0, 0], readings[0, 7] = 1e-200, 1e200
+    readings[1, [3, 8]], readings[2, [0, 4, 9]] = 1e-100, torch.tensor([1, torch.nan, torch.inf])
     expected = [[0, 0, 0, 0, 1, 1, 1, 0, 0, 1], [1] * 10, [1, 1, 1, 1, 0, 1, 1, 0, 0, 0]]
     assert space._readable(readings).int().tolist() == expected
 

@@ -38,6 +38,7 @@ def readable(tensor: Tensor, count: int, dtype: torch.dtype) -> Tensor:
     if is_lazy(tensor):
         return torch.empty(tensor.shape, dtype=dtype, device=tensor.device).copy_(tensor)
     held = tensor.untyped_storage().nbytes() // dtype.itemsize - tensor.storage_offset()
-    if count and held < (count if tensor.is_contiguous() else 1):
+    is_contiguous = tensor.is_contiguous()
+    if count and held < (count if is_contiguous else 1):
         raise RuntimeError("the memory of a tensor that the filter reads has been freed")
-    return tensor.contiguous()
+    return tensor if is_contiguous else tensor.contiguous()

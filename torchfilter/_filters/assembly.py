@@ -30,10 +30,11 @@ class ModelFilter(FilterSettings[BeliefT]):
     def _gaussian_job(self, call: Call) -> GaussianJob:
         axes, plan, start = call.axes, call.plan, self._gaussian(call.label, call.belief)
         state_size = self._state_size or (start.mean.shape[-1] if start.mean.ndim else 1)
-        states = self._manifolds(state_size, None)[0]
-        inputs = call.series._replace(**start_inputs(call, start, states))
-        size = inputs.observations.shape[0] if inputs.observations else self._size_to_expect(call, inputs, states)
-        model = self._model(call, states, size)
+        size = call.series.observations.shape[0] if call.series.observations else None
+        model = self._model(call, state_size, size)
+        inputs = call.series._replace(**start_inputs(call, start, model.states))
+        if size is None and "expected" in plan.wanted:
+            model = self._model(call, state_size, size := self._size_to_expect(call, model, inputs))
         self._check_control_noise(call)
         parts = over_time_steps(call, self.process_noise, self.transition) if call.time_steps and plan.predicts else {}
         for name, space in (("process_noise", model.states), ("observation_noise", model.observations)):
@@ -42,7 +43,7 @@ class ModelFilter(FilterSettings[BeliefT]):
                 rows = as_tensor(name, noise).shape[-1:]
                 count = rows[0] if rows and rows[0] in space._covariance_sizes() else space.size
                 parts[name] = axes.replacement(name, noise, (count, count))
-        inputs = self._with_model_inputs(call, model, inputs._replace(**parts), size)
+        inputs = self._with_model_inputs(call, model, inputs._replace(**parts) if parts else inputs, size)
         if code := users_code(model, call, inputs, self._has_particles):
             check_contract(self._checked_code, call, model, inputs, code)
         plan = choose_form(self, call, model, inputs)
@@ -63,9 +64,9 @@ class ModelFilter(FilterSettings[BeliefT]):
         start = self._gaussian(label, belief)
         return Gaussian(start.mean, start.covariance)
 
-    def _model(self, call: Call, states: Manifold, observation_size: int | None) -> Model:
+    def _model(self, call: Call, state_size: int, observation_size: int | None) -> Model:
         another = call.is_another_sensor(observation_size, self._observation_size)
-        own = self._manifolds(states.size, None if another else observation_size)[1]
+        states, own = self._manifolds(state_size, None if another else observation_size)
         observations = Euclidean(observation_size or 1) if another else own
         transition, observation = self._maps(call, states, observations if observation_size else None)
         noises = self.process_noise, self.observation_noise, self.control_noise
@@ -80,10 +81,8 @@ class ModelFilter(FilterSettings[BeliefT]):
         if wanted not in (None, size):
             raise ValueError(f"controls must have {wanted} entries to suit control_noise, got {size}")
 
-    def _size_to_expect(self, call: Call, inputs: Inputs[Input], states: Manifold) -> int | None:
-        """That of an observation, in a call that has none; `None` if it is not needed."""
-        if "expected" not in call.plan.wanted:
-            return None
+    def _size_to_expect(self, call: Call, model: Model, inputs: Inputs[Input]) -> int:
+        """That of an observation, in a call that has none."""
         noise = call.options.get("observation_noise")
         if noise is not None and (replaces_sensor(call.options) or not self._observation_size):
             return as_tensor("observation_noise", noise).shape[-1]
@@ -92,7 +91,7 @@ class ModelFilter(FilterSettings[BeliefT]):
         state, context = call.axes.first_step(present(inputs.mean)), inputs.context
         example: Inputs[Tensor] = Inputs(context=context and call.axes.first_step(context))
         with torch.no_grad():
-            return self._model(call, states, None).observation.evaluate(state, example).shape[-1]
+            return model.observation.evaluate(state, example).shape[-1]
 
     @property
     def _takes_time_steps(self) -> bool:  # type: ignore[override]

@@ -100,7 +100,7 @@ def final_belief(final: Carry, keeps_factor: bool) -> Gaussian | Prediction:
     if can_inspect(factor):
         unknown = unknown if unknown is not None and unknown.any() else None
         is_square, limit = factor.shape[-1] == factor.shape[-2], LARGEST_REDUCTION[factor.dtype]
-        loses_digits = is_square and (diagonal(covariance) > limit * diagonal(factor).square()).any()
-        if not (keeps_factor or unknown is not None or loses_digits):
+        is_needed = keeps_factor or unknown is not None
+        if not (is_needed or (is_square and (diagonal(covariance) > limit * diagonal(factor).square()).any())):
             return belief
     return with_factor(belief, factor, unknown)

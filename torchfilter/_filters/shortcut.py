@@ -1,6 +1,5 @@
 """The short way through `step` and `forward`, for a linear filter that is called again as it was last time."""
 
-import math
 from itertools import chain
 from typing import Any
 
@@ -33,8 +32,7 @@ class RepeatedCall:
 
     def __init__(self, call: Call, model: Model, given: Inputs[Input], outcome: Outcome) -> None:
         self.backend, self.report, self.modules = call.backend, outcome.report, dict(children_of(call.layer))
-        self.own_start, self.has_time = call.belief is None, call.axes.layout.has_time
-        self.is_complete = call.plan.complete_observations
+        self.own_start = call.belief is None
         parts = [x for x in (model.process_noise, model.observation_noise, model.rule, model.control_noise) if x]
         inputs, (parameters, buffers) = named_leaves(given, Input), tensors_of(call.layer)
         self.attributes = [vars(part) for part in parts]
@@ -71,10 +69,7 @@ class RepeatedCall:
         data = (observations, *(belief or ()), controls) if self.has_controls else (observations, *(belief or ()))
         if torch.is_grad_enabled() and any(getattr(tensor, "requires_grad", False) for tensor in (*data, *held)):
             return None
-        # A call with gaps has another kernel than one without.
-        if (outputs := self.repeat(data, held)) is None or (
-            self.has_time and math.isfinite(observations.sum()) != self.is_complete
-        ):
+        if (outputs := self.repeat(data, held)) is None:
             return None
         layer.__dict__["last_backend"] = self.report
         final = Gaussian(outputs[0], outputs[1])

@@ -9,7 +9,7 @@ from ..compiler.program import Program
 from .functions_ir import VectorWriter
 from .machine import Vector
 
-_LONG_PROGRAM = 2500
+_LONG_PROGRAM = 5000
 
 # A vector in scratch memory: the name of a base pointer, and an offset from it.
 Slot = tuple[str, int]

@@ -16,22 +16,22 @@ class UsersFunction:
 
     def __init__(self, name: str, function: Function, shapes: Sequence[tuple[int, ...]]) -> None:
         self.name, self.function, self.shapes = name, function, shapes
-        # The ways to pass several points, fastest first. A function that holds a tensor with a row for each sequence
-        # fails on the first, and one that cannot be mapped on the second. The last is for one that needs both axes.
-        self._ways = [self._joined, self._mapped, self._in_turn, self._checked]
+        self._first_way = 0
 
     def __call__(self, state: Tensor, *others: Tensor | None) -> Tensor:
         arguments = [state, *[other for other in others if other is not None]]
         if state.ndim == 2:
             return self._checked(*arguments)
         errors = []
-        for way in self._ways:
+        # The ways to pass several points, fastest first. A function that holds a tensor with a row for each sequence
+        # fails on the first, and one that cannot be mapped on the second. The last is for one that needs both axes.
+        for way in (self._joined, self._mapped, self._in_turn, self._checked)[self._first_way :]:
             try:
                 result = way(*arguments)
             except Exception as error:
                 errors.append(error)
             else:
-                self._ways = self._ways[len(errors) :]
+                self._first_way += len(errors)
                 return result
         raise errors[0]
 
@@ -48,7 +48,6 @@ class UsersFunction:
         # The function gets copies, which it may write to.
         copies = [argument.clone(memory_format=torch.contiguous_format) for argument in arguments]
         copies = [copy.flatten(0, 1) for copy in copies] if joins else copies
-        state, leading = copies[0], copies[0].shape[:-1]
         try:
             result = self.function(*copies)
         except RuntimeError as error:
@@ -56,13 +55,15 @@ class UsersFunction:
             raise RuntimeError(f"{self.name} failed on {given} (the dtype is the observations'): {error}") from error
         if not isinstance(result, Tensor):
             raise TypeError(f"{self.name} must return a tensor, got {type(result).__name__}")
-        if result.ndim == 2 and result.shape in self.shapes:
-            result = result.expand(*leading, *result.shape)
-        if result.shape not in [(*leading, *shape) for shape in self.shapes or [result.shape[-1:]]]:
-            expected = " or ".join(f"[{', '.join(map(str, ('...', *shape)))}]" for shape in self.shapes) or "[..., m]"
+        # Each is read once, since that is slow while the function is being watched.
+        (*leading, size), shape = copies[0].shape, result.shape
+        if len(shape) == 2 and shape in self.shapes:
+            result = result.expand(*leading, *shape)
+        elif shape not in [(*leading, *each) for each in self.shapes or [shape[-1:]]]:
+            expected = " or ".join(f"[{', '.join(map(str, ('...', *each)))}]" for each in self.shapes) or "[..., m]"
             raise ValueError(
-                f"{self.name} must map a state [..., {state.shape[-1]}] to {expected}, "
-                f"but for {list(state.shape)} it returned {list(result.shape)}"
+                f"{self.name} must map a state [..., {size}] to {expected}, "
+                f"but for {[*leading, size]} it returned {list(shape)}"
             )
-        result = result.to(state.dtype)
+        result = result.to(copies[0].dtype)
         return result.unflatten(0, arguments[0].shape[:2]) if joins else result

@@ -1,6 +1,7 @@
 """A model's transition and observation, as things that can be evaluated and linearised."""
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -108,6 +109,9 @@ class FunctionMap:
     def probe(self, state: Tensor, inputs: Inputs) -> list[Tensor]:
         """Call the user's code on one sequence, as a kernel does. One that holds rows for several then fails."""
         if self.sigma_points:
+            # One that needs an axis of points is tried with that too.
+            with suppress(Exception):
+                return [self.evaluate(state, inputs)]
             return [self.evaluate(state[None], inputs)]
         return [self.evaluate(state, inputs), *([self._jacobian(state, inputs)] if self.jacobian else [])]
 

@@ -63,8 +63,8 @@ class Sphere(Manifold):
         return v - 2 * dot(middle, v) / dot(middle, middle) * middle
 
     def project(self, x: Tensor) -> Tensor:
-        x, squared = in_range(x)
-        return x / squared.sqrt()
+        x = torch.where(dot(x, x) <= torch.finfo(x.dtype).tiny, _axes(x, 1)[:, 0], x)
+        return x / dot(x, x).sqrt()
 
     def basis(self, x: Tensor) -> Tensor:
         return _basis_columns(x, self.dimension)
@@ -86,7 +86,8 @@ class Sphere(Manifold):
         return log, angle_over_sine * cosine
 
     def _readable(self, points: Tensor) -> Tensor:
-        return is_finite(points) & (points != 0).any(-1, keepdim=True)
+        squared = dot(points, points)
+        return (is_finite(squared) & (squared > torch.finfo(points.dtype).tiny)).expand_as(points)
 
     def _mean(self, points: Tensor, weights: Tensor, clustered: bool) -> Tensor:
         return self._descend(self.project((weights * points).sum(-2)), points, weights, 2)
@@ -132,21 +133,16 @@ class Sphere(Manifold):
         return mean
 
 
-def in_range(x: Tensor, name: str | None = None) -> tuple[Tensor, Tensor]:
-    """`x` and its squared length, rescaled if that would underflow or overflow.
-
-    A zero vector becomes the first axis. If it has a `name`, it raises instead, or stays zero where values are hidden.
-    """
+def in_range(x: Tensor, name: str) -> tuple[Tensor, Tensor]:
+    """`x` and its squared length, rescaled if that would underflow or overflow. Zero raises, if it can be seen."""
     x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
     squared, limit = dot(x, x), torch.finfo(x.dtype).max ** 0.7
     if can_inspect(x):
         if torch.equal(squared.clamp(1 / limit, limit), squared):
             return x, squared
-        if name and (x == 0).all(-1).any():
+        if (x == 0).all(-1).any():
             raise ValueError(f"{name} must not be all zeros, which is no rotation and no direction")
     x = x * torch.where(squared < 1 / limit, limit, torch.where(squared > limit, 1 / limit, torch.ones_like(squared)))
-    if not name:
-        x = torch.where((x == 0).all(-1, keepdim=True), _axes(x, 1)[:, 0], x)
     return x, dot(x, x)
 
 

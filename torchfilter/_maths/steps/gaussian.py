@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._engine.factors import semidefinite_root
 from ..._engine.products import matvec, symmetric_part, symmetrize
 from ..._engine.recurrence import Description, Recurrence
+from ..._engine.tracing import active_tracer
 from ..._engine.trees import named_leaves, present
 from ..covariance import Covariance
 from ..forms.factored import FactoredForm, covariance_of, with_unknown
@@ -222,6 +223,9 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
     def finish(self, outputs: Outputs, inputs: Inputs[Tensor]) -> Results:
         results, evidence, notes = outputs
         if excesses := strain(notes, None if evidence is None else evidence.factor):
+            if evidence is not None and self.plan.complete_observations and active_tracer():
+                # A kernel may be launched again unchecked, and a robust rule would hide an infinite reading.
+                excesses.append(evidence.innovation.abs().sum(-1, keepdim=True) - torch.finfo(self.dtype).max)
             results = results._replace(strained=alarm(excesses, inputs.active))
         if evidence is None:
             return results
