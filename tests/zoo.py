@@ -81,7 +81,16 @@ FILTERS = {
     "MCUKF one step": partial(_nonlinear, tf.MCUKF, method="one_step"),
     "sphere": _sphere,
 }
-every_filter = pytest.mark.parametrize("make", FILTERS.values(), ids=FILTERS)
+
+
+def quick_for(names, cases):
+    """Each case as a parameter. The others only combine what these have, and are left to `make test-all`."""
+    return [
+        pytest.param(x, id=name, marks=() if name in names else pytest.mark.exhaustive) for name, x in cases.items()
+    ]
+
+
+every_filter = pytest.mark.parametrize("make", quick_for(("MCKF", "EKF", "sphere"), FILTERS))
 
 RULES = {"Gaussian": tf.GaussianUpdate, "fixed point": tf.FixedPointCorrentropy, "one step": tf.OneStepCorrentropy}
 
@@ -96,7 +105,9 @@ def as_method(method, transition, observation, *noises, **options):
     return kind[method](lambda x: x @ transition.T, lambda x: x @ observation.T, *noises, **options)
 
 
-every_method = pytest.mark.parametrize("method", ["linear", "extended", "unscented", "riemannian"])
+every_method = pytest.mark.parametrize(
+    "method", quick_for(("linear", "unscented"), {x: x for x in ("linear", "extended", "unscented", "riemannian")})
+)
 
 
 def gappy(batch=3, steps=6):

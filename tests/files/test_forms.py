@@ -30,6 +30,7 @@ TIMES = [
 ]
 
 
+@pytest.mark.exhaustive
 @settings(max_examples=500)
 @given(
     time=st.sampled_from(TIMES),

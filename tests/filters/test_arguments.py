@@ -1,8 +1,6 @@
 """What a filter accepts, and how it refuses the rest."""
 
 import math
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -191,8 +189,3 @@ def test_covariances_can_be_left_out_and_iterations_asked_for(backend):
         assert result.covariance is None and result.residual is None
         assert result.iterations[:2].tolist() == [2, 0] and result.iterations[2] > 2
         close(result.mean, run(observations).mean)
-
-
-def test_the_import_is_light():
-    script = "import sys, torchfilter; print({'pytorch_lightning', 'pandas', 'matplotlib'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

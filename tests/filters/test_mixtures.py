@@ -150,6 +150,7 @@ def test_particles_converge_to_the_kalman_filter_at_the_monte_carlo_rate():
     assert ((errors[0] / errors[1] - 4).abs() < 1.3).all() and errors[1].max() < 0.05
 
 
+@pytest.mark.exhaustive
 def test_the_gradient_is_consistent_through_resampling():
     (layer, exact), controls = linear_pair(16_000), torch.randn(1, 12, 1)
     layer.threshold, y = 1.0, 1.3 * exact.simulate(12, 1, controls).observations

@@ -139,6 +139,7 @@ def test_gradients_by_the_matrices_pass_a_lost_pivot(cpu_backend, strategy):
         assert torch.autograd.gradcheck(run, inputs, fast_mode=True)
 
 
+@pytest.mark.exhaustive
 @settings(max_examples=40)
 @given(
     seed=st.integers(0, 2**16),
@@ -225,6 +226,7 @@ UNKNOWN = {
 
 @three_methods
 @pytest.mark.parametrize("model", UNKNOWN.values(), ids=UNKNOWN)
+@pytest.mark.parametrize("cpu_backend", ["torch", pytest.param("fused", marks=pytest.mark.exhaustive)])
 def test_an_unknown_start_agrees_with_statsmodels(method, model, cpu_backend):
     *matrices, y = (np.array(each, float) for each in model)
     y[1] = np.nan

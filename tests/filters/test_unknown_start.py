@@ -143,6 +143,7 @@ TRANSITIONS = {
 }
 
 
+@pytest.mark.exhaustive
 @both_dtypes
 @pytest.mark.parametrize("F", TRANSITIONS.values(), ids=TRANSITIONS)
 def test_a_gap_past_the_range_of_floats(F, dtype, tolerance):
@@ -192,6 +193,7 @@ def test_gaps_against_the_oracle(plain, with_gap, method):
     agree_with_the_oracle(plain.layer(method), torch.tensor(y), plain.truth(y), 1e-6)
 
 
+@pytest.mark.exhaustive
 @both_dtypes
 @pytest.mark.parametrize("rate", [0.5, 3])
 def test_one_entry_missing_past_the_range_of_floats(rate, dtype, tolerance):

@@ -216,6 +216,7 @@ def test_control_noise_is_process_noise_through_the_control_matrix(kind, square_
         layer(y)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["EKF", "UKF"])
 def test_inertial_navigation_is_consistent(kind):
     pytest.importorskip("vqf")
