@@ -4,8 +4,10 @@ import itertools
 import random
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 from torch import nn
 
 import torchfilter as tf
@@ -177,12 +179,18 @@ def solved(x):
     return root
 
 
+def integrated(x):
+    flow = solve_ivp(lambda _, y: -np.sin(y), (0, 1), x.numpy().ravel(), rtol=1e-8, atol=1e-10)
+    return torch.from_numpy(flow.y[:, -1]).reshape(x.shape)
+
+
 SOUND = {
     "script": lambda: torch.jit.script(nn.Linear(2, 2)),
     "unusual tensors": Holding,
     "lazy": lambda: nn.LazyLinear(2),
     "spectral norm": lambda: nn.utils.parametrizations.spectral_norm(nn.Linear(2, 2)),
     "solver": lambda: solved,
+    "integrator": lambda: integrated,
 }
 
 

@@ -191,3 +191,12 @@ def test_a_context_may_hold_anything_where_nothing_is_observed(cpu_backend):
     y, turns = torch.randn(2, 3, 3), torch.randn(2, 3, 4)
     y[0, 0] = y[1, 2] = NAN
     close(*(value_and_gradients(layer, y, context=each) for each in (turns, turns * y[..., :1].isfinite())))
+
+
+def test_a_gap_keeps_the_contexts_type_and_sequence():
+    y, least = torch.tensor([[1, 2, 3], [NAN, 2, 3.0]])[..., None], torch.tensor([[0], [100.0]])
+    flagged = tf.ExtendedKalmanFilter(same, lambda x, flag: torch.where(flag, x, 2 * x), [1.0], 1.0)
+    plain = tf.KalmanFilter([[1]], [[1]], 1.0, 1.0)
+    close(flagged(y, context=torch.ones(2, 3, 1, dtype=torch.bool), lengths=[2, 3]), plain(y, lengths=[2, 3]))
+    shifted = tf.ExtendedKalmanFilter(same, lambda x, c: x * (c - least).sqrt(), 1.0, 1.0, initial=tf.Gaussian([0], 1))
+    close(value_and_gradients(shifted, y, context=least[:, None] + torch.ones(3, 1)), value_and_gradients(plain, y))

@@ -318,3 +318,12 @@ def test_a_regressor_far_from_its_origin(dtype, origin, step, cpu_backend):
     H = torch.stack([origin + step * torch.arange(5.0), torch.ones(5)], -1)[None, :, None]
     layer = tf.KalmanFilter(torch.eye(2), H[0, 0], 0.0, 1.0, initial=tf.Gaussian([0, 0], math.inf), backend=cpu_backend)
     close(layer(torch.tensor([[1], [3], [2], [5], [4]], dtype=dtype), observation=H).final.mean[0] * step, 0.8, 5e-3)
+
+
+def test_small_entries_that_are_no_residues_count(float32):
+    start, x = tf.Gaussian([0, 0], math.inf), torch.tensor([1, 1e7, 2, 1e7, 3])
+    H, y = torch.stack([x, torch.ones(5)], -1)[None, :, None], torch.where(x < 9, 2 * x + 1, math.nan)[:, None]
+    layer = tf.KalmanFilter(torch.eye(2), H[0, 0], 0.0, 1.0, initial=start, backend="torch")
+    close(layer(y, observation=H).final.mean, [2, 1], 1e-4)
+    layer = tf.KalmanFilter([[1, 1e-6], [-1e-6, 1]], [[1, 0]], 0.0, 1.0, initial=start, backend="torch")
+    close(layer(torch.tensor([[1.0], [3], [2], [5], [4]])).final.mean * torch.tensor([1, 1e-6]), [4.6, 0.8], 1e-4)

@@ -137,13 +137,12 @@ def _usable_context(axes: Axes, context: Input, observations: Tensor) -> dict[st
         return {}
     is_read = is_finite(observations).any(-1).sum_to_size(tensor.shape[:2]) > 0
     is_read = is_read.reshape(*is_read.shape, *(1,) * len(context.shape))
-    filled = with_stand_ins(tensor, is_finite(tensor) & is_read, torch.where(is_finite(tensor), tensor, 1).detach())
-    raw = (
-        {}
-        if is_finite_throughout
-        else {"raw_context": context._replace(tensor=torch.where(is_read, tensor, filled).detach())}
-    )
-    return {"context": context._replace(tensor=filled), **raw}
+    finite = tensor.isfinite()
+    filled = with_stand_ins(tensor, finite & is_read, torch.where(finite, tensor.detach(), torch.ones_like(tensor)))
+    usable = {"context": context._replace(tensor=filled)}
+    if not is_finite_throughout:
+        usable["raw_context"] = context._replace(tensor=torch.where(is_read, tensor, filled).detach())
+    return usable
 
 
 def checked_time_steps(axes: Axes, value: Any) -> Input:

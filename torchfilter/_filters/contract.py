@@ -200,7 +200,8 @@ class _Operations(DispatchMode):
         return repr((random.getstate(), np.random.get_state()))
 
     def __torch_dispatch__(self, func: Any, types: object, args: tuple = (), kwargs: dict | None = None) -> object:
-        self.reads_values |= torch.Tag.data_dependent_output in func.tags
+        # Values that leave for NumPy are detached first.
+        self.reads_values |= torch.Tag.data_dependent_output in func.tags or func is torch.ops.aten.detach.default
         if torch.Tag.nondeterministic_seeded in func.tags:
             given = [x for x in (*args, *(kwargs or {}).values()) if isinstance(x, torch.Generator)]
             usual = torch.default_generator, *torch.cuda.default_generators
@@ -229,13 +230,9 @@ def _contents(holders: list[object]) -> dict[tuple[int, str], object]:
         if isinstance(value, list | tuple | set | deque | dict):
             items = value.values() if isinstance(value, dict) else value
             return len(value), [summary(item, depth - 1) for item in islice(items, 16 * depth)]
-        return (
-            value.tobytes()
-            if isinstance(value, np.ndarray)
-            else repr(value)
-            if isinstance(value, Number | str | None)
-            else True
-        )
+        if isinstance(value, np.ndarray):
+            return value.tobytes()
+        return repr(value) if isinstance(value, Number | str | None) else True
 
     contents: dict[tuple[int, str], object] = {}
     for index, holder in enumerate(holders):

@@ -79,13 +79,15 @@ def choose_form(layer: FilterSettings[BeliefT], call: Call, model: Model, inputs
 
 
 def without_residues(sensors: Input) -> Input:
-    """Of matrices over time, zero the entries that are rounding beside the next step's or the last, as `sin(π)` is.
+    """Of matrices over time, zero what is left of a `sin(π)`: rounding beside 1, and beside both its neighbours.
 
     Whatever its size, any other entry may be the only one to see an unknown direction, and would be trusted to fix it.
     """
     matrices = sensors.tensor
-    sizes = torch.nn.functional.pad(matrices.detach().abs().nan_to_num(0, 0), (0, 0, 0, 0, 1, 1))
-    floors = sizes[:, 2:].maximum(sizes[:, :-2]) * (RESIDUE_ROUNDINGS * torch.finfo(matrices.dtype).eps)
+    if matrices.shape[1] < 2:
+        return sensors
+    sizes = torch.nn.functional.pad(matrices.detach().abs().nan_to_num(1).clamp(max=1), (0, 0, 0, 0, 1, 1), value=1)
+    floors = sizes[:, 2:].minimum(sizes[:, :-2]) * (RESIDUE_ROUNDINGS * torch.finfo(matrices.dtype).eps)
     return sensors._replace(tensor=torch.where(matrices.abs() <= floors, tangent_only(matrices), matrices))
 
 

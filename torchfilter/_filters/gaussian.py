@@ -45,7 +45,8 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
         return GaussianJob(self.call, self.model, plan, self.inputs, self.keeps_factor)
 
     def with_factors(self) -> "GaussianJob":
-        return self.planned(self.plan._replace(square_root=True))
+        call = self.call._replace(parallel=False)
+        return GaussianJob(call, self.model, self.plan._replace(square_root=True), self.inputs, self.keeps_factor)
 
     def belief(self, final: Carry) -> Gaussian | Prediction:
         return final_belief(self.call.axes.unflatten(final), self.keeps_factor)
@@ -58,6 +59,9 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
         return RepeatedCall(self.call, self.model, self.inputs, outcome) if suits else None
 
     def run(self) -> Run:
+        return self._in_parallel() or self._in_turn()
+
+    def _in_turn(self) -> Run:
         sigma = self.model.transition.sigma_points if isinstance(self.model.transition, FunctionMap) else None
         if self.plan.square_root and sigma is not None and sigma._bend_share(self.model.states.dimension) < -1e-12:
             warnings.warn(
@@ -66,14 +70,14 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return self._in_parallel() or super().run()
+        return super().run()
 
     def smooth(self) -> Run:
         job, wants_covariance = self._with_links(), "covariance" in self.plan.wanted
         if scanned := job._in_parallel():
             forward, smoothed = scanned, scanned.results
         else:
-            forward = Job.run(job) if self.call.parallel else job.run()
+            forward = job._in_turn()
             smoothed = self._backward(forward, self._links(forward), self.call.axes.layout, wants_covariance)
         covariance = smoothed.covariance if wants_covariance else None
         return forward._replace(results=forward.results._replace(mean=smoothed.mean, covariance=covariance))
@@ -138,5 +142,4 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
         outcome = (
             run_parallel(step, self.call.axes.tensors(self.inputs), layout) if layout.steps and layout.batch else None
         )
-        self.call = self.call._replace(parallel=False)
         return outcome and self.checked(outcome)

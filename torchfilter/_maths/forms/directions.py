@@ -30,8 +30,9 @@ def _without_residues(transition: Sums) -> Sums:
     two_steps, own_rates = matmul(matrix.abs(), matrix.abs()), diagonal(matrix).abs().unsqueeze(-1)
     growth = diagonal(two_steps).amax(-1, keepdim=True).sqrt().clamp(min=1).unsqueeze(-1)
     is_turn = (matrix + matrix.mT).abs() <= 1e-3 * matrix.abs()
-    beside = torch.where(is_turn, own_rates, two_steps / growth)
-    is_residue = matrix.abs() <= RESIDUE_ROUNDINGS * torch.finfo(matrix.dtype).eps * beside
+    # A slow turn looks like the residue of a half turn, so only the least of those goes.
+    beside = torch.where(is_turn, 2 * own_rates.minimum(own_rates.mT), RESIDUE_ROUNDINGS * two_steps / growth)
+    is_residue = matrix.abs() <= torch.finfo(matrix.dtype).eps * beside
     return transition._replace(values=torch.where(is_residue, tangent_only(transition.values), transition.values))
 
 

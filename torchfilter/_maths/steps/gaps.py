@@ -20,16 +20,16 @@ def hold_unless(active: Tensor, updated: Tree, carry: Tree) -> Tree:
 
 
 def with_stand_ins(series: Tensor, known: Tensor, last_resort: Tensor | float) -> Tensor:
-    """A `[batch, time, ...]` series in which each gap holds a value that its entry has elsewhere.
+    """A `[batch, time, ...]` series in which each gap holds a value that its entry has at another time.
 
     A user's function is sure to take such a value. Any other might make it infinite, and then the gradient is NaN even
     though the result is not used.
     """
     if not series.numel():
         return series
-    values, flags = series.detach().flatten(0, 1), known.expand_as(series).flatten(0, 1)
-    found = values.gather(0, flags.to(torch.uint8).argmax(0, keepdim=True))
-    return torch.where(known, series, torch.where(flags.any(0), found, last_resort))
+    known = known.expand_as(series)
+    found = series.detach().gather(1, known.to(torch.uint8).argmax(1, keepdim=True))
+    return torch.where(known, series, torch.where(known.any(1, keepdim=True), found, last_resort))
 
 
 def gaps_are_harmless(observe: Callable[[Inputs[Tensor]], Tensor], inputs: Inputs[Tensor]) -> Tensor:

@@ -126,7 +126,8 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
             return Cloud(particles, log_weights), CloudInputs(given)
         misses = torch.zeros_like(readings[:, 0]) if inputs.misses is None else inputs.misses[:, 0].expand(batch, -1)
         if self.log_likelihood and given.observed is not None:
-            readings = with_stand_ins(readings, given.observed, last_resort=0.5)
+            pooled, known = (x.flatten(0, 1)[None] for x in (readings, given.observed))
+            readings = with_stand_ins(pooled, known, last_resort=0.5).view_as(readings)
         return Cloud(particles, log_weights, misses), CloudInputs(given, readings=readings)
 
     def _draws(self, like: Tensor, factor: Tensor) -> Tensor:
@@ -210,19 +211,14 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
         return self._moved(states, cloud.particles, frame.vector(shift).unsqueeze(-2))
 
     def _residual(self, cloud: Cloud, inputs: Inputs[Tensor]) -> Tensor:
-        space, (frame, _) = (
-            self.model.observations,
-            moments(self.model.states, cloud.particles, cloud.log_weights.exp(), False),
-        )
+        frame, _ = moments(self.model.states, cloud.particles, cloud.log_weights.exp(), False)
+        space = self.model.observations
         fitted = Frame(space, space.project(self.model.observation.evaluate(frame.point, inputs)))
         return fitted.vector(self.gaussian.difference(fitted, inputs))
 
     def _by_function(self, cloud: Cloud, inputs: Inputs[Tensor], readings: Tensor, observed: Tensor) -> Weighing:
-        function, states, zeros = (
-            present(self.log_likelihood),
-            cloud.particles.transpose(0, 1),
-            torch.zeros_like(readings),
-        )
+        function, states = present(self.log_likelihood), cloud.particles.transpose(0, 1)
+        zeros = torch.zeros_like(readings)
         spread = torch.diag_embed(zeros) if "innovation_covariance" in self.plan.wanted else None
         results = Results(innovation=zeros, innovation_covariance=spread)
 
@@ -239,7 +235,7 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
             readings = torch.where(observed, present(inputs.observations), stand_in)
             if not can_inspect(observed) or observed.all():
                 break
-            with torch.no_grad(), suppress(ValueError):
+            with torch.no_grad(), suppress(ValueError, IndexError, RuntimeError):
                 if (is_finite(terms(states[0], readings, inputs.context)) | observed).all():
                     break
         values = terms(states, readings, inputs.context)
