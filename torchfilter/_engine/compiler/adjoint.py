@@ -54,4 +54,5 @@ def adjoint(program: Program, has_cotangent: Sequence[bool], needs_gradient: Seq
             leaves = input_leaves(graph, index, port)
             totals = [sum((source.get(leaf, graph.zero) for source in sources), graph.zero) for leaf in leaves]
             gradients.append((all_sized(totals, port.sizes), port.timed))
-    return freeze(ports, gradients, all_sized(starts, entries), all_sized(updates, entries), not program.reverse)
+    frozen = freeze(ports, gradients, all_sized(starts, entries), all_sized(updates, entries), not program.reverse)
+    return frozen._replace(is_adjoint=True)

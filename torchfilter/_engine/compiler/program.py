@@ -64,6 +64,7 @@ class Program(NamedTuple):
     updates: list[int]
     reverse: bool
     has_blocks: bool
+    is_adjoint: bool = False
 
     @classmethod
     def from_lists(cls, lists: Sequence[object]) -> "Program":

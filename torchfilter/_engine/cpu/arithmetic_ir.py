@@ -21,7 +21,7 @@ def nodes_to_compute(program: Program, writes: Sequence[Write], stored: dict[int
     rows, roots = program.instructions, [node for node, _ in writes]
     needed = program.needed_by(roots, lambda node: node in stored or rows[node].operation == "constant")
     # Nodes that share a guard must stay together. A backward pass is faster with its independent chains interleaved.
-    if len(rows) < _LONG_PROGRAM or program.reverse or any(rows[node].guard is not None for node in needed):
+    if len(rows) < _LONG_PROGRAM or program.is_adjoint or any(rows[node].guard is not None for node in needed):
         return needed
     unvisited, order, pending = set(needed), [], [(node, False) for node in reversed(roots)]
     while pending:
