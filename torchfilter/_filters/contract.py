@@ -57,13 +57,15 @@ def check_contract(
     checked: CheckedCode, call: Call, model: Model, inputs: Inputs[Input], code: list[UsersCode]
 ) -> None:
     mean, batch = present(inputs.mean), call.axes.layout.batch
-    if MISSING or forbids_kernels() or not (has_values(mean.tensor) and batch and call.axes.layout.steps):
+    if torch.compiler.is_compiling():
         return
     for each in code:
         rows = batch if batch > 1 else 4 if each.takes_many else 1
         key = each.name, _identity(each.function), min(rows, 4)
         if key in checked and all(module.training == was for module, was in checked[key]):
             continue
+        if MISSING or forbids_kernels() or not (has_values(mean.tensor) and batch and call.axes.layout.steps):
+            return
         with outside_inference_mode(), torch.no_grad():
             examples = [call.axes.first_step(x) for x in (mean, *each.arguments) if x is not None]
             examples = [x.expand(rows, *x.shape[1:]).clone() for x in examples]

@@ -55,6 +55,7 @@ def describe_model(model: Model, plan: Plan) -> Description:
     def probe(examples: Inputs[Tensor]) -> list[list[Tensor]]:
         controls, context = (None if x is None else x[:, 0] for x in (examples.controls, examples.context))
         inputs: Inputs = Inputs(controls=controls, context=context)
-        return [each.probe(present(examples.mean)[:, 0], inputs) for each in functions]
+        state = present(examples.mean)[:, 0]
+        return [each.probe(state, inputs) for each in functions]
 
     return Description(tuple(settings), tensors, probe if functions else None, opaque, _HOOKED if hooked else None)
