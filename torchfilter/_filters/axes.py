@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from .._arrays import as_tensor, is_pandas
+from .._engine.loop import with_leading_axes
 from .._engine.recurrence import Input, Layout
 from .._engine.tracing import can_inspect
-from .._engine.trees import Tree, map_tree, named_leaves
+from .._engine.trees import Tree, map_tree
 from .._maths.tensors import Inputs
 
 _FULL_PRECISION = (torch.float32, torch.float64)
@@ -116,10 +117,10 @@ class Axes:
 
     def unfolded(self, given: Input) -> Tensor:
         """`[batch or 1, time or 1, ...]`."""
-        return given.tensor.reshape(given.batch, self.layout.steps if given.timed else 1, *given.shape)
+        return cast(Tensor, with_leading_axes(given, self.layout.steps))
 
     def tensors(self, inputs: Inputs[Input]) -> Inputs[Tensor]:
-        return Inputs(**{name: self.unfolded(given) for name, given in named_leaves(inputs, Input).items()})
+        return cast(Inputs[Tensor], with_leading_axes(inputs, self.layout.steps))
 
     def first_step(self, given: Input) -> Tensor:
         """`[batch or 1, ...]`."""

@@ -195,8 +195,9 @@ class MixtureJob(Job[MixtureCarry, Mixture]):
 
     def belief(self, final: MixtureCarry) -> Mixture:
         axes, last = self.call.axes, self.call.axes.with_batch(final)
-        whole = axes.from_batch(merged(self.recurrence.states, last.modes(), last.log_probabilities))
-        own = [axes.from_batch(resized(x, mode.model.states.size)) for x, mode in zip(last.modes(), self.modes)]
+        carries = last.modes()
+        whole = axes.from_batch(merged(self.recurrence.states, carries, last.log_probabilities))
+        own = [axes.from_batch(resized(x, mode.model.states.size)) for x, mode in zip(carries, self.modes)]
         beliefs = tuple(final_belief(carry, keeps_factor=True) for carry in own)
         return Mixture(whole.mean, covariance_of(whole), beliefs, axes.from_batch(last.log_probabilities))
 
