@@ -313,6 +313,21 @@ def test_what_rounding_leaves_of_a_seasons_zeros_sees_nothing(period, form, dtyp
     )
 
 
+@torch.no_grad()
+def test_rounding_from_earlier_steps_sees_nothing():
+    """A trend beside a season cancels in stages, which leaves entries that look exact."""
+    angles = 2 * math.pi * torch.arange(1, 6) / 12
+    turns = torch.stack([angles.cos(), angles.sin(), -angles.sin(), angles.cos()], -1).reshape(-1, 2, 2)
+    F, H = torch.block_diag(torch.tensor([[1.0, 1], [0, 1]]), *turns, -torch.eye(1)), [[1.0, 0] * 6 + [1]]
+    y = 10 + torch.randn(1000, 48, 1)
+    y[:, :36].masked_fill_(torch.rand(1000, 36, 1) < 0.5, math.nan)
+    unknown, vague = (
+        tf.KalmanFilter(F, H, 0.01, 1.0, initial=tf.Gaussian([0.0] * 13, variance), square_root=True, backend="torch")
+        for variance in (math.inf, 1e10)
+    )
+    close(unknown(y.float()).final.mean.double(), vague(y).final.mean, 0.01)
+
+
 @pytest.mark.parametrize(("dtype", "origin", "step"), [(torch.float64, 1.7e9, 2**-7), (torch.float32, 20_000, 1)])
 def test_a_regressor_far_from_its_origin(dtype, origin, step, cpu_backend):
     H = torch.stack([origin + step * torch.arange(5.0), torch.ones(5)], -1)[None, :, None]

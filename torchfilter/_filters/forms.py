@@ -10,7 +10,6 @@ from .._engine.products import diagonal
 from .._engine.recurrence import Input
 from .._engine.tracing import can_inspect
 from .._engine.trees import present
-from .._maths.forms.directions import RESIDUE_ROUNDINGS
 from .._maths.forms.factored import covariance_of
 from .._maths.forms.watch import LARGEST_REDUCTION
 from .._maths.manifolds import Manifold
@@ -18,13 +17,15 @@ from .._maths.steps.description import is_own
 from .._maths.steps.plan import Model, Plan
 from .._maths.tensors import Carry, Inputs
 from .axes import is_known_finite
-from .base import BeliefT
 from .beliefs import Gaussian, Prediction, factors_of, with_factor
 from .call import Call
+from .job import BeliefT
 from .settings import FilterSettings
 
 # From this many independent readings, and twice as many as states, the information form is the cheaper.
 _MANY_SENSORS = 12
+# The sine of a small multiple of π is no larger than so many roundings.
+_RESIDUE_ROUNDINGS = 32
 
 
 def start_inputs(call: Call, belief: Gaussian | Prediction, states: Manifold) -> dict[str, Input]:
@@ -48,19 +49,16 @@ def start_inputs(call: Call, belief: Gaussian | Prediction, states: Manifold) ->
 def choose_form(layer: FilterSettings[BeliefT], call: Call, model: Model, inputs: Inputs[Input]) -> Plan:
     """By what can be known before the run."""
     plan, watched = call.plan, can_inspect(present(inputs.mean).tensor)
-    own_noise, unknown = (
-        plan.corrects and inputs.observation_noise is None,
-        call.belief is None and layer._starts_unknown,
-    )
+    own_noise = plan.corrects and inputs.observation_noise is None
+    unknown = call.belief is None and layer._starts_unknown
     if watched and inputs.covariance is not None:
         covariance = inputs.covariance.tensor
         unknown = not is_known_finite(covariance) and bool((diagonal(covariance) == math.inf).any())
     if unknown and not model.states._flat:
         raise ValueError(f"an infinite variance has no meaning on {model.states!r}; give a large finite one")
     if plan.corrects and plan.complete_observations and not model.observations._flat:
-        plan = plan._replace(
-            complete_observations=bool(model.observations._readable(present(inputs.observations).tensor).all())
-        )
+        readable = model.observations._readable(present(inputs.observations).tensor)
+        plan = plan._replace(complete_observations=bool(readable.all()))
     many = (
         own_noise
         and watched
@@ -87,7 +85,7 @@ def without_residues(sensors: Input) -> Input:
     if matrices.shape[1] < 2:
         return sensors
     sizes = torch.nn.functional.pad(matrices.detach().abs().nan_to_num(1).clamp(max=1), (0, 0, 0, 0, 1, 1), value=1)
-    floors = sizes[:, 2:].minimum(sizes[:, :-2]) * (RESIDUE_ROUNDINGS * torch.finfo(matrices.dtype).eps)
+    floors = sizes[:, 2:].minimum(sizes[:, :-2]) * (_RESIDUE_ROUNDINGS * torch.finfo(matrices.dtype).eps)
     return sensors._replace(tensor=torch.where(matrices.abs() <= floors, tangent_only(matrices), matrices))
 
 

@@ -16,23 +16,19 @@ from ..linearizations.linearized import Linearized
 
 # The first row serves as the pivot unless it sees a direction this much more faintly than another does.
 _FAINT = 0.03
-# The sine of a small multiple of π is no larger than so many roundings.
-RESIDUE_ROUNDINGS = 32
 
 
-def slopes_along(jacobian: Sums, unknown: Tensor) -> Sums:
-    return Sums(matmul(jacobian.values, unknown), matmul(jacobian.terms, unknown.detach().abs()))
+def slopes_along(jacobian: Sums, unknown: Tensor, ahead: Tensor | None = None) -> Sums:
+    """`ahead` is the size of `D` one step later. A slope that vanishes beside the next one is earlier rounding."""
+    sizes = unknown.detach().abs() if ahead is None else unknown.detach().abs().maximum(ahead)
+    return Sums(matmul(jacobian.values, unknown), matmul(jacobian.terms, sizes))
 
 
-def _without_residues(transition: Sums) -> Sums:
-    """A rotation's `cos(π / 2)` or `sin(π)` is not quite 0. Each is judged against entries that have its own units."""
+def _with_exact_half_turns(transition: Sums) -> Sums:
+    """Their `sin(π)` is not quite 0, and no later step would show that it is rounding."""
     matrix = transition.values.detach()
-    two_steps, own_rates = matmul(matrix.abs(), matrix.abs()), diagonal(matrix).abs().unsqueeze(-1)
-    growth = diagonal(two_steps).amax(-1, keepdim=True).sqrt().clamp(min=1).unsqueeze(-1)
-    is_turn = (matrix + matrix.mT).abs() <= 1e-3 * matrix.abs()
-    # A slow turn looks like the residue of a half turn, so only the least of those goes.
-    beside = torch.where(is_turn, 2 * own_rates.minimum(own_rates.mT), RESIDUE_ROUNDINGS * two_steps / growth)
-    is_residue = matrix.abs() <= torch.finfo(matrix.dtype).eps * beside
+    own_rates, is_turn = diagonal(matrix).abs().unsqueeze(-1), (matrix + matrix.mT).abs() <= 1e-3 * matrix.abs()
+    is_residue = is_turn & (matrix.abs() <= 2 * torch.finfo(matrix.dtype).eps * own_rates.minimum(own_rates.mT))
     return transition._replace(values=torch.where(is_residue, tangent_only(transition.values), transition.values))
 
 
@@ -152,6 +148,8 @@ class Moved(NamedTuple):
     # From a vector to the part along the directions that equals it at the pivots, and to the earlier `d` of that part.
     projection: Tensor
     coordinates: Tensor
+    # The sizes of its entries after one more such transition.
+    ahead: Tensor
 
 
 def move_directions(transition: Linearized, unknown: Tensor, spreads: Tensor) -> Moved:
@@ -160,18 +158,19 @@ def move_directions(transition: Linearized, unknown: Tensor, spreads: Tensor) ->
     Until a reading is spent, they are kept orthonormal: otherwise the likelihood would reward a transition for
     shrinking them. `D` itself records whether one has been, for its first column is zero from then on.
     """
-    unit = identity(unknown.shape[-1], unknown)
-    reduced = echelon(slopes_along(_without_residues(transition.jacobian()), unknown), spreads, unit)
+    unit, jacobian = identity(unknown.shape[-1], unknown), _with_exact_half_turns(transition.jacobian())
+    reduced = echelon(slopes_along(jacobian, unknown), spreads, unit)
     untouched = (unknown[..., :1] != 0).any(-2, keepdim=True)
     sizes, tiny = largest(reduced.columns, -2), torch.finfo(unknown.dtype).tiny
     in_range = sizes.clamp(tiny ** (1 / 6), tiny ** (-1 / 3)) / sizes
     change = torch.where(untouched, orthonormalizer(reduced), (unit * in_range).flip(-1))
     columns = torch.where(reduced.pivots.sum(-1).unsqueeze(-2) > 0, reduced.columns, 0.0)
-    coordinates = reduced.coordinates()
+    coordinates, moved = reduced.coordinates(), clean_product(columns, change)
     return Moved(
-        clean_product(columns, change),
+        moved,
         clean_product(reduced.companion, change),
         reduced.pivots.sum(-2),
         clean_product(columns, coordinates),
         matmul(reduced.companion, coordinates),
+        matmul(jacobian.values.detach().abs(), moved.detach().abs()),
     )

@@ -53,6 +53,7 @@ class FactoredForm:
         self.factor = carry.factor if frame.basis is None else lower_factor(frame.reduce_factor(carry.factor))
         self.for_smoother, self.results = for_smoother, Results()
         self.link: Link | None = None
+        self.ahead: Tensor | None = None
         self.notes = Notes()
         # Each entry's standard deviation if nothing had cancelled, which sets the size of its rounding.
         self.scale = row_norms(self.factor)
@@ -91,7 +92,7 @@ class FactoredForm:
         directions = only_if(
             any_unknown(unknown),
             lambda: move_directions(moved, unknown, units),
-            Moved(zeros, zeros + identity(unknown.shape[-1], unknown), zeros[..., 0], zeros, zeros),
+            Moved(zeros, zeros + identity(unknown.shape[-1], unknown), zeros[..., 0], zeros, zeros, zeros),
         )
         pivots, share = directions.pivots > 0, exact_share(rows.dtype)
 
@@ -108,7 +109,7 @@ class FactoredForm:
         move = self.frame.log(moved.frame.point)
         move = torch.where(runs_away(move.abs(), spreads, 1 / 4), move, 0.0)
         back = -matvec(directions.projection, move)
-        self.frame, self.unknown = moved.frame.moved_by(back), directions.unknown
+        self.frame, self.unknown, self.ahead = moved.frame.moved_by(back), directions.unknown, directions.ahead
         if moved.centre is not None:
             moved.centre = moved.centre + back
         errors, offset = -matmul(directions.coordinates, excess), -matvec(directions.coordinates, move)
@@ -153,7 +154,7 @@ class FactoredForm:
         """Columns that span the unknown directions of a function's result."""
         if self.unknown is None:
             return None
-        return slopes_along(seen.jacobian(), self.unknown).without_rounding()
+        return slopes_along(seen.jacobian(), self.unknown, self.ahead).without_rounding()
 
     def measure(self, reading: Reading) -> Measurement:
         seen, rows = reading.seen, reading.rows

@@ -37,8 +37,8 @@ class _Fixed(NamedTuple):
     slopes: Tensor
 
 
-def _fix_directions(unknown: Tensor, reading: Reading, spreads: Tensor) -> _Fixed:
-    slopes = slopes_along(reading.seen.jacobian(), unknown)
+def _fix_directions(unknown: Tensor, ahead: Tensor | None, reading: Reading, spreads: Tensor) -> _Fixed:
+    slopes = slopes_along(reading.seen.jacobian(), unknown, ahead)
     # Turning `D` and the identity alike tells what becomes of the state and of `d`.
     size = unknown.shape[-1]
     both = stacked(unknown, identity(size, unknown))
@@ -65,7 +65,7 @@ def spend_readings(belief: FactoredForm, reading: Reading) -> Spent:
     no_gain = factor.new_zeros(1, size, count)
     fixed = only_if(
         any_unknown(unknown),
-        lambda: _fix_directions(unknown, reading, spreads),
+        lambda: _fix_directions(unknown, belief.ahead, reading, spreads),
         _Fixed(no_gain, identity(size, factor)[None], no_gain, torch.zeros_like(unknown), no_gain[:, 0]),
     )
 
