@@ -130,3 +130,5 @@ def test_the_plot_shows_what_the_result_holds():
     figure = tf.plot(layer.forecast(layer(gappy()), 4), sequence=2)
     figure.canvas.draw()
     assert len(figure.axes) == 2
+    with pytest.raises(ValueError, match="result must have a time axis"):
+        tf.plot(layer.step(None, gappy()[:, 0]))

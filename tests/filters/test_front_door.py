@@ -200,3 +200,9 @@ def test_a_gap_keeps_the_contexts_type_and_sequence():
     close(flagged(y, context=torch.ones(2, 3, 1, dtype=torch.bool), lengths=[2, 3]), plain(y, lengths=[2, 3]))
     shifted = tf.ExtendedKalmanFilter(same, lambda x, c: x * (c - least).sqrt(), 1.0, 1.0, initial=tf.Gaussian([0], 1))
     close(value_and_gradients(shifted, y, context=least[:, None] + torch.ones(3, 1)), value_and_gradients(plain, y))
+
+
+def test_a_failure_is_explained_beside_a_boolean_context():
+    layer = tf.ExtendedKalmanFilter(lambda x: x, lambda x, is_on: (x - 9).sqrt() * is_on, [1.0], [1.0], backend="torch")
+    with pytest.raises(FloatingPointError, match="the observation gave NaN"):
+        layer(torch.ones(3, 1), context=torch.ones(3, 1, dtype=torch.bool))

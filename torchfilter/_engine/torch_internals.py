@@ -8,18 +8,19 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from importlib import import_module
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+
+from .trees import Tree
 
 if TYPE_CHECKING:
     from torch._ops import OpOverload as OpOverload
 else:
     OpOverload = object
 
-TreeT = TypeVar("TreeT")
 MISSING: list[str] = []
 
 
@@ -77,7 +78,7 @@ def is_lazy(tensor: Tensor) -> bool:
     return tensor.is_neg() or _is_zero_tensor(tensor)
 
 
-def map_pytree(function: Callable[[Tensor], Tensor], tree: TreeT) -> TreeT:
+def map_pytree(function: Callable[[Tensor], Tensor], tree: Tree) -> Tree:
     return _pytree.tree_map_only(Tensor, function, tree)
 
 

@@ -1,5 +1,7 @@
 """A filter that has one model: from a call and the filter's own parts to a job."""
 
+from typing import Any, cast
+
 import torch
 from torch import Tensor
 
@@ -11,21 +13,20 @@ from .._maths.manifolds import Euclidean, Manifold
 from .._maths.motion import MotionNoise
 from .._maths.steps.plan import Model
 from .._maths.tensors import Inputs, Results
-from .base import BeliefT
 from .beliefs import Gaussian, Particles, Prediction
 from .call import Call, replaces_sensor
 from .contract import check_contract, users_code
 from .forms import choose_form, start_inputs, without_residues
 from .gaussian import GaussianJob
-from .job import Job
+from .job import BeliefT, Job
 from .results import FilterResult, filter_result
 from .settings import FilterSettings
 from .timing import over_time_steps
 
 
 class ModelFilter(FilterSettings[BeliefT]):
-    def _job(self, call: Call) -> Job:
-        return self._gaussian_job(call)
+    def _job(self, call: Call) -> Job[Any, BeliefT]:
+        return cast("Job[Any, BeliefT]", self._gaussian_job(call))
 
     def _gaussian_job(self, call: Call) -> GaussianJob:
         axes, plan, start = call.axes, call.plan, self._gaussian(call.label, call.belief)

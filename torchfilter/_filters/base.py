@@ -17,7 +17,7 @@ from .._maths.manifolds import Manifold
 from .._maths.steps.plan import Plan
 from .._maths.tensors import Results
 from .axes import Axes, as_series
-from .beliefs import Gaussian, Prediction
+from .beliefs import Gaussian
 from .call import (
     Call,
     Options,
@@ -31,11 +31,10 @@ from .call import (
 )
 from .entering import entry
 from .gating import distances_to
-from .job import Job, Shortcut
+from .job import BeliefT, Job, Shortcut
 from .results import BackendReport, FilterResult, Forecast, Simulation
 
 ResultT = TypeVar("ResultT", default=FilterResult)
-BeliefT = TypeVar("BeliefT", default=Gaussian | Prediction)
 Lengths = Tensor | Sequence[int] | None
 
 _COMMON_KEYWORDS = ("time_steps", "covariance", "extras", "degrees_of_freedom", "check", "generator")

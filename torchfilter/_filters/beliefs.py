@@ -1,6 +1,6 @@
 """What a filter knows at one time. Each belief is a named tuple, and a pytree of all its tensors."""
 
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -9,23 +9,21 @@ from typing_extensions import NamedTuple, Self
 from .._engine.products import diagonal, outer
 from .._engine.torch_internals import map_pytree, register_pytree
 from .._engine.tracing import can_inspect
-from .._engine.trees import present
+from .._engine.trees import TupleT, present
 from .._maths.linalg import gram
 
-BeliefT = TypeVar("BeliefT", bound=tuple)
 
-
-def detached(belief: BeliefT) -> BeliefT:
+def detached(belief: TupleT) -> TupleT:
     """The same belief, cut off from autograd's graph."""
     return map_pytree(Tensor.detach, belief)
 
 
-def moved(belief: BeliefT, *arguments: Any, **keywords: Any) -> BeliefT:
+def moved(belief: TupleT, *arguments: Any, **keywords: Any) -> TupleT:
     """The same belief on another device or in another dtype, as `Tensor.to` takes them."""
     return map_pytree(lambda tensor: tensor.to(*arguments, **keywords), belief)
 
 
-def movable(kind: type[BeliefT]) -> type[BeliefT]:
+def movable(kind: type[TupleT]) -> type[TupleT]:
     """Gives a belief `detach` and `to`, which a named tuple cannot inherit."""
     for name, method in (("detach", detached), ("to", moved)):
         setattr(kind, name, method)

@@ -71,7 +71,7 @@ def explain_failure(
     else:
         sound = is_finite(torch.cat([part.reshape(batch, -1) for part in leaves(outcome.final)], -1)).all(-1)
     cause = "the transition or the observation gave NaN or infinity, or the belief overflowed"
-    if call.series.context and not is_finite((call.series.raw_context or call.series.context).tensor).all():
+    if call.series.context and not (call.series.raw_context or call.series.context).tensor.isfinite().all():
         cause = f"context is not finite for an entry that was observed, or {cause}"
     if any(isinstance(model.transition, FunctionMap) and not model.transition.sigma_points for model, _ in models):
         cause += _UNUSED_BRANCH

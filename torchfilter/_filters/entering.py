@@ -21,16 +21,16 @@ class _Layer(Protocol):
 
 Parameters = ParamSpec("Parameters")
 LayerT = TypeVar("LayerT", bound=_Layer)
-ResultT = TypeVar("ResultT")
+Returned = TypeVar("Returned")
 
 
 def entry(
-    method: Callable[Concatenate[LayerT, Parameters], ResultT],
-) -> Callable[Concatenate[LayerT, Parameters], ResultT]:
+    method: Callable[Concatenate[LayerT, Parameters], Returned],
+) -> Callable[Concatenate[LayerT, Parameters], Returned]:
     name = method.__name__
 
     @wraps(method)
-    def entered(self: LayerT, /, *arguments: Parameters.args, **keywords: Parameters.kwargs) -> ResultT:
+    def entered(self: LayerT, /, *arguments: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
         if name in self._REFUSED:
             raise NotImplementedError(f"{type(self).__name__} has no {name}, because {self._REFUSED[name]}")
         if torch.compiler.is_dynamo_compiling() and not is_exporting():
@@ -45,5 +45,5 @@ def entry(
 
 
 @outside_dynamo
-def _outside_compiled_graph(function: Callable[..., ResultT], *arguments: object, **keywords: object) -> ResultT:
+def _outside_compiled_graph(function: Callable[..., Returned], *arguments: object, **keywords: object) -> Returned:
     return function(*arguments, **keywords)

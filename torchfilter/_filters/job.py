@@ -2,11 +2,11 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Generic, NoReturn, TypeVar
+from typing import Generic, NoReturn
 
 import torch
 from torch import Tensor, nn
-from typing_extensions import Self
+from typing_extensions import Self, TypeVar
 
 from .._engine.driver import scan
 from .._engine.recurrence import CarryT, Outcome, Recurrence
@@ -15,10 +15,11 @@ from .._engine.trees import leaves
 from .._maths.linalg import is_finite
 from .._maths.manifolds import Manifold
 from .._maths.tensors import Results
+from .beliefs import Gaussian, Prediction
 from .call import Call
 from .results import FilterResult, Simulation
 
-BeliefT = TypeVar("BeliefT")
+BeliefT = TypeVar("BeliefT", default=Gaussian | Prediction)
 # Runs a layer's call again on a belief, observations and controls; or gives `None`, if anything else has changed.
 Shortcut = Callable[[nn.Module, object, object, object], FilterResult | None]
 

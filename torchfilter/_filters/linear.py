@@ -118,10 +118,8 @@ class KalmanFilter(ModelFilter):
         if size is not None:
             shapes.update(observation=(size, states), observation_offset=(size,))
         if inputs.controls is not None:
-            parts["controls"], shapes["control"] = (
-                call.axes.as_floats(inputs.controls),
-                (states, *inputs.controls.shape),
-            )
+            parts["controls"] = call.axes.as_floats(inputs.controls)
+            shapes["control"] = states, *inputs.controls.shape
         for name, shape in shapes.items():
             if (replacement := call.options.get(name)) is not None:
                 parts[name] = call.axes.replacement(name, replacement, shape)

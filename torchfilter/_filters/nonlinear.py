@@ -16,8 +16,8 @@ from .._maths.rules.updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_ru
 from .._maths.steps.plan import Model
 from .._maths.tensors import Inputs
 from .assembly import ModelFilter
-from .base import BeliefT
 from .call import Call, replaces_sensor
+from .job import BeliefT
 from .settings import Choices, Initial
 
 

@@ -153,12 +153,8 @@ class ParticleJob(Job[Cloud, Particles]):
         self.misses = start.misses if isinstance(start, StrayParticles) else None
         if start is None:
             return
-        axes, label, count, readings = (
-            self.call.axes,
-            self.call.label,
-            start.log_weights.shape[-1],
-            gaussian.inputs.observations,
-        )
+        axes, label = self.call.axes, self.call.label
+        count, readings = start.log_weights.shape[-1], gaussian.inputs.observations
         goes_on = self.misses is not None and readings is not None and self.misses.shape[-1:] == readings.shape
         self.inputs = CloudInputs(
             gaussian.inputs,
@@ -172,19 +168,15 @@ class ParticleJob(Job[Cloud, Particles]):
         frame, spread = moments(self.gaussian.model.states, last.particles, last.log_weights.softmax(-1))
         belief = axes.from_batch(Particles(frame.point, frame.embed(present(spread)), last.particles, last.log_weights))
         misses = axes.from_batch(last.misses)
-        if (
-            self.recurrence.log_likelihood
-            and misses is not None
-            and can_inspect(misses)
-            and (misses > MOST_MISSES).any()
-        ):
+        most = float(misses.max()) if misses is not None and misses.numel() and can_inspect(misses) else None
+        if self.recurrence.log_likelihood and most is not None and most > MOST_MISSES:
             warnings.warn(
                 "the particles have lost the track: log_likelihood rules them all out, reading after reading. Give it "
                 "tails that never reach zero, or raise process_noise",
                 RuntimeWarning,
                 stacklevel=2,
             )
-        if misses is None or (can_inspect(misses) and not misses.any()):
+        if misses is None or most == 0:
             # Misses of another sensor, which this call did not hear from, still stand.
             misses = self.misses if self.inputs.misses is None else None
         return belief if misses is None else StrayParticles._of(**belief._asdict(), misses=misses)

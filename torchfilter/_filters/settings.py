@@ -16,10 +16,11 @@ from .._maths.covariance import Covariance, as_covariance_tensor, as_matrix
 from .._maths.linalg import zero_unless
 from .._maths.manifolds import Euclidean, Manifold
 from .._maths.rules.updates import GaussianUpdate, UpdateRule
-from .base import BeliefT, Filter
+from .base import Filter
 from .beliefs import Gaussian
 from .contract import CheckedCode
 from .diagnosis import check_belief
+from .job import BeliefT
 from .results import FilterResult
 
 # A YAML file gives a Gaussian as a mapping.

@@ -9,8 +9,9 @@ from .._engine.recurrence import Input
 from .._engine.tracing import can_inspect
 from .._engine.trees import present
 from .._filters.axes import as_series, is_known_finite
-from .._filters.base import BeliefT, Filter, ResultT
+from .._filters.base import Filter, ResultT
 from .._filters.call import Call, Options
+from .._filters.job import BeliefT
 from .._maths.manifolds import SO3
 from .units import GRAVITY, warn_of_units
 

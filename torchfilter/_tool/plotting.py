@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from .._arrays import is_pandas
+from .._engine.trees import leaves
 from .._filters.axes import as_series
 
 if TYPE_CHECKING:
@@ -98,7 +99,8 @@ def plot(
     Returns:
         The figure.
     """
-    if result.mean.ndim < 2:
+    # The result of one step has the axes of its final belief.
+    if result.mean.ndim <= next((part.ndim for part in leaves(getattr(result, "final", None))), 1):
         raise ValueError(f"result must have a time axis, but its mean has shape {list(result.mean.shape)}")
     steps, size = result.mean.shape[-2:]
 

@@ -86,11 +86,10 @@ class FilterModule(LightningModule):
             inputs["initial"] = Gaussian(inputs.pop("start")[:, 0], layer.initial_covariance)
         if isinstance(layer, Filter) and not layer._takes_time_steps and "time_steps" in inputs:
             _warn_if_uneven(inputs.pop("time_steps"))
-        data = (
-            batch["observations"],
-            *([inputs.pop("controls")] if isinstance(layer, Filter) and "controls" in inputs else []),
+        controls = [inputs.pop("controls")] if isinstance(layer, Filter) and "controls" in inputs else []
+        return (layer.smooth if self.settings["smooth"] else layer)(
+            batch["observations"], *controls, **inputs, **options
         )
-        return (layer.smooth if self.settings["smooth"] else layer)(*data, **inputs, **options)
 
     def training_step(self, batch: Batch) -> Tensor:
         try:
@@ -231,10 +230,7 @@ class FilterModule(LightningModule):
         return Euclidean(size), Euclidean(readings)
 
     def _evaluate(self, stage: str, batch: Batch) -> None:
-        has_innovation, lengths = (
-            not isinstance(self.filter, Filter) or self.filter._has_innovation,
-            batch.get("lengths"),
-        )
+        has_innovation = not isinstance(self.filter, Filter) or self.filter._has_innovation
         result = self._run(batch, extras=["innovation_covariance"] * has_innovation)
         widest = torch.float32 if self.device.type == "mps" else torch.float64
         self._totals.append(torch.stack(self._loss(batch, result)).to(widest))
@@ -249,7 +245,7 @@ class FilterModule(LightningModule):
         for name, arguments in updates.items():
             metric: Any = self.metrics[f"{stage}_{name}"]
             metric.manifold = manifold
-            metric.update(*arguments, lengths)
+            metric.update(*arguments, batch.get("lengths"))
             self.log(f"{stage}_{name}", metric, batch_size=len(result.mean))
 
     def _log_loss(self, stage: str) -> None:

@@ -82,10 +82,8 @@ class FactoredMeasurement(_InWhitenedState):
     ) -> None:
         exact = diagonal(noise) == 0
         any_exact = exact.any(-1, keepdim=True)
-        self.floors, self._state_floors = (
-            floors,
-            any_exact.to(root.dtype).expand(-1, root.shape[-1]) * exact_share(root.dtype),
-        )
+        self.floors = floors
+        self._state_floors = any_exact.to(root.dtype).expand(-1, root.shape[-1]) * exact_share(root.dtype)
         spread, self._gain, self._factor = self._condition(
             side_by_side(scaled, error, noise), torch.where(exact, floors, 0.0)
         )
@@ -94,10 +92,8 @@ class FactoredMeasurement(_InWhitenedState):
         super().__init__(root, torch.where(rows, 0.0, scaled), torch.where(skipped, 0.0, innovation), centre_offset)
         self.any_exact, self.skipped, self._matrix = any_exact, skipped, matrix
         self._kalman_gain: Tensor | None = None
-        self._noise, self._error = (
-            torch.where(rows, unit, noise),
-            None if error is None else torch.where(rows, 0.0, error),
-        )
+        self._noise = torch.where(rows, unit, noise)
+        self._error = None if error is None else torch.where(rows, 0.0, error)
         self.innovation_factor = torch.where(rows, unit, spread)
         self.whole_factor = spread
 

@@ -204,10 +204,8 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
         return Reading(seen, innovation, noise, inputs.observed_tangent, centre_offset)
 
     def _innovation_covariance(self, belief: Form, reading: Reading) -> Tensor:
-        spread, frame = (
-            with_unknown(belief.spread_of(reading.seen, reading.noise), belief.unknown_in(reading.seen)),
-            reading.seen.frame,
-        )
+        seen, frame = reading.seen, reading.seen.frame
+        spread = with_unknown(belief.spread_of(seen, reading.noise), belief.unknown_in(seen))
         if reading.observed is None:
             return spread
         return frame.embed(symmetrize(zero_unless(frame.reduce(spread), reading.observed)))

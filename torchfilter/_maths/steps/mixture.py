@@ -96,6 +96,8 @@ class MixtureStep(Recurrence[MixtureInputs[Tensor], MixtureCarry, Results, Resul
         self.plan, self.degrees_of_freedom, self.has_one_start, self.dtype = plan, freedom, has_one_start, dtype
         wanted = (*[name for name in plan.wanted if name not in ("mean", "covariance")], "mismatch")
         self.steps = [GaussianStep(model, plan._replace(wanted=wanted), dtype) for model in models]
+        reported = plan._replace(wanted=wanted, degrees_of_freedom=freedom)
+        self.reported = [GaussianStep(x, reported, dtype) for x in models if freedom != plan.degrees_of_freedom]
         self.states = max([model.states for model in models], key=lambda states: states.size)
 
     def describe(self) -> Description:
@@ -126,22 +128,17 @@ class MixtureStep(Recurrence[MixtureInputs[Tensor], MixtureCarry, Results, Resul
             joint = prior.unsqueeze(-1) + inputs.log_switching
             prior, origins = joint.logsumexp(-2), joint.log_softmax(-2)
             modes = [merged(self.states, modes, origins[..., k])._replace(centre=x.centre) for k, x in enumerate(modes)]
-        moved, outputs = zip(
-            *[
-                step.step(resized(mode, step.model.states.size), given)
-                for step, mode, given in zip(self.steps, modes, inputs.modes)
-            ]
-        )
+        modes = [resized(mode, step.model.states.size) for step, mode in zip(self.steps, modes)]
+        moved, outputs = zip(*[step.step(mode, given) for step, mode, given in zip(self.steps, modes, inputs.modes)])
 
-        def finished(freedom: float | None) -> list[Results]:
-            steps = [GaussianStep(x.model, x.plan._replace(degrees_of_freedom=freedom), x.dtype) for x in self.steps]
+        def finished(steps: Sequence[GaussianStep]) -> list[Results]:
             return [step.finish(made, given) for step, made, given in zip(steps, outputs, inputs.modes)]
 
-        each, posterior, results = finished(plan.degrees_of_freedom), prior, Results()
+        each, posterior, results = finished(self.steps), prior, Results()
         if plan.corrects:
             possible = prior + self._ruled_out([x.evidence for x in outputs], prior, inputs.modes[0])
             posterior = (possible + _across(each, "log_likelihood")).log_softmax(-1)
-            each = each if self.degrees_of_freedom == plan.degrees_of_freedom else finished(self.degrees_of_freedom)
+            each = finished(self.reported) if self.reported else each
             total = (possible + _across(each, "log_likelihood")).logsumexp(-1) - prior.logsumexp(-1)
             results = _mixed_results(each, prior, posterior)._replace(log_likelihood=total)
         elif "expected" in plan.wanted:

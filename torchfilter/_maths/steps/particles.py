@@ -71,7 +71,8 @@ def moments(
     if manifold._flat and manifold._squared_reach(points[:1, :1]) is None:
         # Torch vectorises only along the last axis, so the long one goes there.
         columns = points.mT.contiguous()
-        origin = points.detach().take_along_dim(weights.argmax(-1)[:, None, None], 1)
+        # Offsets from a rough mean keep the digits of one that is far from zero.
+        origin = matmul(weights.detach().unsqueeze(-2), columns.detach().mT)
         offsets = columns - origin.mT
         shift = matmul(weights.unsqueeze(-2), offsets.mT)
         frame, offsets = Frame(manifold, (origin + shift)[:, 0]), (offsets - shift.mT)
