@@ -206,3 +206,17 @@ def test_a_failure_is_explained_beside_a_boolean_context():
     layer = tf.ExtendedKalmanFilter(lambda x: x, lambda x, is_on: (x - 9).sqrt() * is_on, [1.0], [1.0], backend="torch")
     with pytest.raises(FloatingPointError, match="the observation gave NaN"):
         layer(torch.ones(3, 1), context=torch.ones(3, 1, dtype=torch.bool))
+
+
+def test_a_sequence_of_gaps_borrows_a_context():
+    table, y = torch.tensor([[1.0], [2.0]]), torch.tensor([1.0, torch.nan]).view(2, 1, 1)
+    layer = tf.ExtendedKalmanFilter(lambda x: x, lambda x, which: x * table[which], [1.0], [1.0], backend="torch")
+    close(layer(y, context=torch.tensor([[0], [99]])).final.mean, [[2 / 3], [0]])
+
+
+def test_a_function_that_seldom_draws_a_jump_does_not_mix_the_batch():
+    for _ in range(20):
+        layer = tf.ExtendedKalmanFilter(
+            lambda x: x + (torch.rand_like(x) < 0.02), lambda x: x, [1.0], [1.0], backend="torch"
+        )
+        assert layer(torch.zeros(8, 1, 1)).mean.isfinite().all()

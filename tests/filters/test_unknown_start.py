@@ -313,6 +313,19 @@ def test_what_rounding_leaves_of_a_seasons_zeros_sees_nothing(period, form, dtyp
     )
 
 
+@both_dtypes
+@torch.no_grad()
+def test_a_quarter_turn_in_halves_of_a_step(dtype, tolerance):
+    cosine = math.cos(math.pi / 2)
+    F = torch.block_diag(torch.eye(1), torch.tensor([[cosine, 1], [-1, cosine]]), -torch.eye(1))
+    y = torch.tensor([12, math.nan, 8, math.nan, 13, 10, 7, 11], dtype=dtype)[:, None]
+    start, belief = tf.Gaussian([0.0] * 4, math.inf), None
+    layer = tf.KalmanFilter(F, [[1, 1, 0, 1]], 0.01, 1.0, initial=start, backend="torch").to(dtype)
+    for reading in y:
+        belief = layer.correct(layer.predict(belief), reading)
+    close(belief.mean, layer(y).final.mean, tolerance)
+
+
 @torch.no_grad()
 def test_rounding_from_earlier_steps_sees_nothing():
     """A trend beside a season cancels in stages, which leaves entries that look exact."""

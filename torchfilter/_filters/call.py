@@ -138,7 +138,11 @@ def _usable_context(axes: Axes, context: Input, observations: Tensor) -> dict[st
     is_read = is_finite(observations).any(-1).sum_to_size(tensor.shape[:2]) > 0
     is_read = is_read.reshape(*is_read.shape, *(1,) * len(context.shape))
     finite = tensor.isfinite()
-    filled = with_stand_ins(tensor, finite & is_read, torch.where(finite, tensor.detach(), torch.ones_like(tensor)))
+    # A sequence's own values suit it best, and then those of the others.
+    pooled = (
+        x.flatten(0, 1)[None] for x in (tensor.detach(), finite & is_read, torch.where(finite, tensor.detach(), 1))
+    )
+    filled = with_stand_ins(tensor, finite & is_read, with_stand_ins(*pooled).view_as(tensor).to(tensor.dtype))
     usable = {"context": context._replace(tensor=filled)}
     if not is_finite_throughout:
         usable["raw_context"] = context._replace(tensor=torch.where(is_read, tensor, filled).detach())

@@ -150,7 +150,7 @@ def _try_out(code: UsersCode, run: Callable[..., object], examples: list[Tensor]
     changes = [name for name in changed if not (name in changed_buffers and name.endswith(_HARMLESS_BUFFERS))]
     may_vary = operations.draws or len(changes) < len(changed)
     repeats = first is None or last is None or torch.allclose(first, last, 1e-5, 0, equal_nan=True)
-    if mixes and repeats:
+    if mixes and repeats and not operations.draws:
         raise ValueError(
             f"{code.name} mixes the sequences of a batch: its result for one depends on the others, or on its place "
             "among them. Give every reduction its axis, as in x.norm(dim=-1, keepdim=True), put BatchNorm in eval() "

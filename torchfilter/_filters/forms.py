@@ -10,6 +10,7 @@ from .._engine.products import diagonal
 from .._engine.recurrence import Input
 from .._engine.tracing import can_inspect
 from .._engine.trees import present
+from .._maths.forms.directions import RESIDUE_ROUNDINGS
 from .._maths.forms.factored import covariance_of
 from .._maths.forms.watch import LARGEST_REDUCTION
 from .._maths.manifolds import Manifold
@@ -24,8 +25,6 @@ from .settings import FilterSettings
 
 # From this many independent readings, and twice as many as states, the information form is the cheaper.
 _MANY_SENSORS = 12
-# The sine of a small multiple of π is no larger than so many roundings.
-_RESIDUE_ROUNDINGS = 32
 
 
 def start_inputs(call: Call, belief: Gaussian | Prediction, states: Manifold) -> dict[str, Input]:
@@ -85,7 +84,7 @@ def without_residues(sensors: Input) -> Input:
     if matrices.shape[1] < 2:
         return sensors
     sizes = torch.nn.functional.pad(matrices.detach().abs().nan_to_num(1).clamp(max=1), (0, 0, 0, 0, 1, 1), value=1)
-    floors = sizes[:, 2:].minimum(sizes[:, :-2]) * (_RESIDUE_ROUNDINGS * torch.finfo(matrices.dtype).eps)
+    floors = sizes[:, 2:].minimum(sizes[:, :-2]) * (RESIDUE_ROUNDINGS * torch.finfo(matrices.dtype).eps)
     return sensors._replace(tensor=torch.where(matrices.abs() <= floors, tangent_only(matrices), matrices))
 
 

@@ -99,8 +99,8 @@ def plot(
     Returns:
         The figure.
     """
-    # The result of one step has the axes of its final belief.
-    if result.mean.ndim <= next((part.ndim for part in leaves(getattr(result, "final", None))), 1):
+    # The result of one step shows its final belief.
+    if result.mean.ndim < 2 or any(result.mean is part for part in leaves(getattr(result, "final", None))):
         raise ValueError(f"result must have a time axis, but its mean has shape {list(result.mean.shape)}")
     steps, size = result.mean.shape[-2:]
 

@@ -16,6 +16,8 @@ from ..linearizations.linearized import Linearized
 
 # The first row serves as the pivot unless it sees a direction this much more faintly than another does.
 _FAINT = 0.03
+# The sine of a small multiple of π is no larger than so many roundings.
+RESIDUE_ROUNDINGS = 32
 
 
 def slopes_along(jacobian: Sums, unknown: Tensor, ahead: Tensor | None = None) -> Sums:
@@ -24,11 +26,15 @@ def slopes_along(jacobian: Sums, unknown: Tensor, ahead: Tensor | None = None) -
     return Sums(matmul(jacobian.values, unknown), matmul(jacobian.terms, sizes))
 
 
-def _with_exact_half_turns(transition: Sums) -> Sums:
-    """Their `sin(π)` is not quite 0, and no later step would show that it is rounding."""
+def _without_residues(transition: Sums) -> Sums:
+    """A rotation's `cos(π / 2)` or `sin(π)` is not quite 0. Each is judged against entries that have its own units."""
     matrix = transition.values.detach()
-    own_rates, is_turn = diagonal(matrix).abs().unsqueeze(-1), (matrix + matrix.mT).abs() <= 1e-3 * matrix.abs()
-    is_residue = is_turn & (matrix.abs() <= 2 * torch.finfo(matrix.dtype).eps * own_rates.minimum(own_rates.mT))
+    two_steps, own_rates = matmul(matrix.abs(), matrix.abs()), diagonal(matrix).abs().unsqueeze(-1)
+    growth = diagonal(two_steps).amax(-1, keepdim=True).sqrt().clamp(min=1).unsqueeze(-1)
+    is_turn = (matrix + matrix.mT).abs() <= 1e-3 * matrix.abs()
+    # A slow turn looks like the residue of a half turn, so only the least of those goes.
+    beside = torch.where(is_turn, 2 * own_rates.minimum(own_rates.mT), RESIDUE_ROUNDINGS * two_steps / growth)
+    is_residue = matrix.abs() <= torch.finfo(matrix.dtype).eps * beside
     return transition._replace(values=torch.where(is_residue, tangent_only(transition.values), transition.values))
 
 
@@ -158,7 +164,7 @@ def move_directions(transition: Linearized, unknown: Tensor, spreads: Tensor) ->
     Until a reading is spent, they are kept orthonormal: otherwise the likelihood would reward a transition for
     shrinking them. `D` itself records whether one has been, for its first column is zero from then on.
     """
-    unit, jacobian = identity(unknown.shape[-1], unknown), _with_exact_half_turns(transition.jacobian())
+    unit, jacobian = identity(unknown.shape[-1], unknown), _without_residues(transition.jacobian())
     reduced = echelon(slopes_along(jacobian, unknown), spreads, unit)
     untouched = (unknown[..., :1] != 0).any(-2, keepdim=True)
     sizes, tiny = largest(reduced.columns, -2), torch.finfo(unknown.dtype).tiny
