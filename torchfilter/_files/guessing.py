@@ -23,7 +23,7 @@ from .cells import (
     words_of,
 )
 from .tables import Table
-from .times import TimeColumn, named_role, read_time, regularity, roles_of
+from .times import TimeColumn, are_seconds_and_nanoseconds, named_role, read_time, regularity, roles_of
 
 _TIME_NAME = re.compile(
     r"(^|[^a-z])(time|stamp|date|datum|datetime|epoch|seconds?|secs?|year|zeit)($|[^a-z])|timestamp"
@@ -41,7 +41,7 @@ _DAYS_BEFORE_MONTH = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 _NO_MEASUREMENT = re.compile(r"(.*[ _])?likelihood")
 
 
-def _parts(table: Table, indices: list[int]) -> list[TimeColumn]:
+def time_parts(table: Table, indices: list[int]) -> list[TimeColumn]:
     columns = {index: without_unit([row[index] for row in table.sample], table.unit_in(index)) for index in indices}
     return [TimeColumn(table.header[k], columns[k], shown_decimal(columns[k]) or ".") for k in indices]
 
@@ -49,7 +49,9 @@ def _parts(table: Table, indices: list[int]) -> list[TimeColumn]:
 def _times(table: Table, indices: list[int], date_order: str | None) -> np.ndarray | None:
     """The sample's, with either order of day and month. A fault in them is reported when the whole is read."""
     rows = [all(not is_gap(row[index]) for index in indices) for row in table.sample]
-    parts = [part._replace(cells=[x for x, kept in zip(part.cells, rows) if kept]) for part in _parts(table, indices)]
+    parts = [
+        part._replace(cells=[x for x, kept in zip(part.cells, rows) if kept]) for part in time_parts(table, indices)
+    ]
     for order in (date_order,) if date_order else (None, "mdy", "dmy", "ymd"):
         try:
             times = np.full(len(rows), np.nan)
@@ -109,6 +111,8 @@ def _several_columns(table: Table, free: list[int], date_order: str | None) -> I
     clocks = [index for index in free if kinds[index] == TIME_OF_DAY]
     named = [index for index in free if kinds[index] == NUMBER and named_role(names[index])]
     for first in free:
+        if first + 1 in free and are_seconds_and_nanoseconds(names[first], names[first + 1]):
+            yield [first, first + 1]
         role = named_role(names[first])
         is_date = kinds[first] == DATE or (kinds[first] == NUMBER and "date" in plain_name(names[first]))
         has_clock = any(re.search(r"\d:\d\d", row[first]) and "00:00:00" not in row[first] for row in table.sample)
@@ -127,7 +131,7 @@ def _several_columns(table: Table, free: list[int], date_order: str | None) -> I
             if has_clock and next_role != "second":
                 break
             try:
-                if not might_be or not roles_of(_parts(table, [*run, following])):
+                if not might_be or not roles_of(time_parts(table, [*run, following])):
                     break
             except CellError:
                 break

@@ -12,6 +12,8 @@ _UNIT = re.compile(
     r"|[kmucdnhM]?(s|m|g|Pa|V|A|W|Hz|N|T|bar|L|l|J|mol|Ohm|S)[23]?|C|F|K|ft|in|mi|nmi|kts?|mph|kph|rad|rpm|pp[mbt]|psi|psu|PSU"
     r"|lu?x|dB\w?|NTU|cfs|[Vv]olts|sec|seconds|min|h|hr|mn|d|dy|mo|yr|mb|meters|unitless|none|counts?|UTC|TS|RN|Avg|Smp|Tot|Min|Max|Std"
 )
+# As in "# columns: t x y z".
+_LABEL = re.compile("(columns|fields|format|header|names):", re.IGNORECASE)
 _MOST_HEADER_ROWS = 6
 
 
@@ -38,7 +40,10 @@ def uncommented(cells: list[str], by_spaces: bool) -> list[str]:
     if not is_comment(cells):
         return cells
     first = cells[0].lstrip().lstrip("#/% ")
-    return cells[1:] if by_spaces and not first else [first, *cells[1:]]
+    if not by_spaces:
+        return [first, *cells[1:]]
+    words = [first, *cells[1:]] if first else cells[1:]
+    return words[1:] if words and _LABEL.fullmatch(words[0]) else words
 
 
 def _filled(cells: list[str]) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 from .cells import CellError, listed
 from .columns import Columns, Decimals, decimal_marks, read_columns
 from .gaps import mark_gaps
-from .guessing import guess_columns, guess_time
+from .guessing import guess_columns, guess_time, time_parts
 from .losses import verdict_columns
 from .options import ReadOptions
 from .series import are_different_quantities, joint_codes, naming_candidates, naming_columns, varies_within
@@ -41,6 +41,9 @@ class Recording:
     untimed: tuple[int, int] = (0, 0)
     # What else was decided, by the subjects of `understood`.
     remarks: dict[str, list[str]] = field(default_factory=dict)
+    # The columns of the time, and its `Time.per_second`.
+    timing: list[int] = field(default_factory=list)
+    per_second: float = 1.0
 
     def usual_step(self) -> float:
         steps = np.concatenate([np.diff(self.times[rows]) for rows in self.tracks])
@@ -73,18 +76,44 @@ def read_recording(
     """
     time = [time] if isinstance(time, str) else list(time or ())
     table = open_table(Path(path), options, [name for name in (*(columns or ()), *time, group) if name])
-    return _read(table, columns, time, group, options, guess_time)
+    return read_table(table, columns, time, group, options, guess_time)
 
 
 def read_frame(
     frame: pd.DataFrame, columns: Names | None, time: Names, group: str | None, options: ReadOptions, guess_time: bool
 ) -> Recording:
-    return _read(FrameTable(frame, "data", needs_every_row=True), columns, time, group, options, guess_time)
+    return read_table(FrameTable(frame, "data", needs_every_row=True), columns, time, group, options, guess_time)
 
 
-def _read(
-    table: Table, columns: Names | None, time: Names, group: str | None, options: ReadOptions, may_guess: bool
+def on_one_clock(recordings: Sequence[Recording], date_order: str | None) -> list[np.ndarray]:
+    """The times of files that were recorded together. Each file's own dates count from its first."""
+    if all(each is recordings[0] for each in recordings) or not any(each.in_seconds for each in recordings):
+        return [each.times for each in recordings]
+    problem = f"the times of {' and '.join(each.table.source for each in recordings)} are not of one kind; see --time"
+    if len({(each.in_seconds, each.per_second, len(each.timing)) for each in recordings}) > 1:
+        raise ValueError(problem)
+    # Their first times are read again, as one column.
+    firsts = [
+        [part._replace(cells=part.cells[each.untimed[0] :][:1]) for part in time_parts(each.table, each.timing)]
+        for each in recordings
+    ]
+    joined = [parts[0]._replace(cells=[cell for part in parts for cell in part.cells]) for parts in zip(*firsts)]
+    try:
+        starts = read_time(joined, date_order).values
+    except CellError as error:
+        raise ValueError(f"{problem} ({error.problem})") from None
+    return [each.times - each.times[0] + start for each, start in zip(recordings, starts, strict=True)]
+
+
+def read_table(
+    table: Table,
+    columns: Sequence[str | int] | None,
+    time: Sequence[str | int],
+    group: str | None,
+    options: ReadOptions,
+    may_guess: bool,
 ) -> Recording:
+    """As `read_recording`, of a table that is open. A column may be given by its index."""
     chosen, timing = [table.find(name) for name in columns or ()], [table.find(name) for name in time]
     grouping = None if group is None else table.find(group)
     grouped = [] if grouping is None else [grouping]
@@ -124,6 +153,7 @@ def _read(
         table, names, read.values, time_name, tracks.times, tracks.rows, read.lines, decimal, clock.is_in_seconds
     )
     recording.untimed, recording.remarks = read.untimed, {"time": tracks.remarks, "gaps": gaps}
+    recording.timing, recording.per_second = timing, clock.per_second
     if read.coordinates:
         recording.remarks["columns"] = [f"{' and '.join(read.coordinates)} in degrees, negative to the south and west"]
     if naming:

@@ -42,6 +42,8 @@ class Table:
         # What was understood of the layout, and the lines before which the header was repeated.
         self.notes: list[str] = []
         self.restarts: set[int] = set()
+        # The titles, comments and units above the data, without their comment marks.
+        self.preamble: list[list[str]] = []
         self.sample = [[cell.strip() for cell in cells] for _, cells in islice(self.rows(), _SAMPLE_ROWS)]
         if not self.sample:
             raise ValueError(f"{self.source} has no rows of data")
@@ -78,8 +80,10 @@ class Table:
                 return
             yield lines, columns
 
-    def find(self, name: str) -> int:
+    def find(self, name: str | int) -> int:
         """A column's index. Letter case and stray spaces count only if that is needed to tell two columns apart."""
+        if isinstance(name, int):
+            return name
         for normalise in (str.strip, plain_name, lambda each: plain_name(each.replace("_", " "))):
             matches = [index for index, own in enumerate(self.header) if normalise(own) == normalise(name)]
             if len(matches) == 1:
@@ -158,6 +162,8 @@ class GridTable(Table):
         self._first_cells_are_filled = all(cells[0].strip() for line, cells in above_notes if line >= self.first_line)
         self.notes_below: list[int] = []
         super().__init__()
+        above = [cells for line, cells in rows if line < self.first_line and line not in header.lines]
+        self.preamble = [uncommented(cells, self.delimiter == SPACES) for cells in above]
         where = f"names in {self.unit} {' and '.join(map(str, header.lines))}" if header.lines else "no names"
         sheet = f"sheet {content.title!r}, " if isinstance(content, Sheet) else ""
         self.notes.append(f"{sheet}{where}, data from {self.unit} {self.first_line}")

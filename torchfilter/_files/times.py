@@ -53,6 +53,8 @@ class Time(NamedTuple):
     is_in_seconds: bool
     # For dates on local clocks, what they showed at 0, in seconds since 1970.
     start: float | None = None
+    # For numbers so large that they were taken for times since 1970, how many were taken to make a second.
+    per_second: float = 1.0
 
 
 class TimeColumn(NamedTuple):
@@ -78,6 +80,9 @@ def regularity(times: np.ndarray) -> float:
 
 def read_time(parts: Sequence[TimeColumn], date_order: str | None) -> Time:
     """The parts have no gaps."""
+    if len(parts) == 2 and are_seconds_and_nanoseconds(parts[0].name, parts[1].name):
+        whole, nanoseconds = map(_numbers, parts)
+        return Time(whole - whole.min() + nanoseconds / 1e9, True)
     if len(parts) > 1 or _kind(parts[0]) == DATE:
         dates = _joined(parts, date_order) if len(parts) > 1 else _dates(parts[0], date_order)
         return Time(dates.seconds, True, dates.start)
@@ -93,12 +98,27 @@ def read_time(parts: Sequence[TimeColumn], date_order: str | None) -> Time:
         return Time(stamps - stamps.min(), True, stamps.min())
     per_second = next((unit for least, unit in _EPOCH_UNITS if np.median(numbers) >= least), None)
     if per_second is None:
-        return Time(numbers, False)
+        return Time(_unwrapped(numbers), False)
     if all(str(cell).isdigit() for cell in part.cells):
         # A float cannot hold every nanosecond since 1970.
         first = int(next(iter(part.cells)))
         numbers = np.array([int(cell) - first for cell in part.cells], dtype=float)
-    return Time((numbers - numbers.min()) / per_second, True)
+    return Time((numbers - numbers.min()) / per_second, True, per_second=per_second)
+
+
+def are_seconds_and_nanoseconds(first: str, second: str) -> bool:
+    """As ROS splits a stamp."""
+    return bool(re.fullmatch(r"(.*)secs?\n\1n(ano)?secs?", f"{plain_name(first)}\n{plain_name(second)}"))
+
+
+def _unwrapped(numbers: np.ndarray) -> np.ndarray:
+    """A counter of 16 or 32 bits overflows, and goes on from 0."""
+    steps = np.diff(numbers)
+    for size in (2**16, 2**32):
+        if (steps > 0).any() and 0 <= numbers.min() <= numbers.max() < size and not (numbers % 1).any():
+            overflows = steps + size <= min(10 * np.median(steps[steps > 0]), size / 100)
+            return numbers + size * np.cumsum(np.r_[False, overflows])
+    return numbers
 
 
 def _within_a_day(seconds: np.ndarray, name: str) -> Time:
