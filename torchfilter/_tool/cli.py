@@ -4,10 +4,11 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import NoReturn
 
-from .flags import add_file_flags
+from .flags import SENSORS, UNITS, add_file_flags
 
 _TRAINING = {
     "fit": "train a filter from a YAML file",
@@ -28,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
 
     def file_command(name: str, summary: str, output: str) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        add_file_flags(command, output)
+        add_file_flags(command, output, several=name == "attitude")
         return command
 
     summary = "clean the columns of a table, with no ground truth and no tuning"
@@ -48,12 +49,14 @@ def _parser() -> argparse.ArgumentParser:
 
     summary = "find a sensor's orientation from a recording of its gyroscope, accelerometer and magnetometer"
     add = file_command("attitude", summary, "attitude").add_argument
-    for sensor in ("gyroscope", "accelerometer", "magnetometer"):
+    for sensor in SENSORS:
         add(f"--{sensor}", nargs=3, metavar=("X", "Y", "Z"), help="its columns (default: by their names)")
     add("--no-magnetometer", action="store_true", help="use none, so that the yaw starts at 0 and drifts")
-    add("--gyroscope-unit", choices=("rad/s", "deg/s"), default="rad/s", help="(default: rad/s)")
-    add("--accelerometer-unit", choices=("m/s2", "g"), default="m/s2", help="(default: m/s2)")
-    add("--time-unit", choices=("s", "ms", "us", "ns"), default="s", help="of a time in plain numbers (default: s)")
+    add("--sensors", nargs="+", choices=SENSORS, help="what each of several files holds (default: by the names)")
+    for quantity, units in UNITS.items():
+        add(f"--{quantity}-unit", choices=list(units), help="(default: what the file states, or else the data shows)")
+    meaning = "the sensor's x, y and z: forward, left, up or forward, right, down (default: frd for an autopilot's log)"
+    add("--axes", choices=("flu", "frd"), help=meaning)
     add("--rate", type=float, metavar="HZ", help="the sampling rate, in place of a time column")
     add("--causal", action="store_true", help="only filter, so that no estimate draws on a later reading")
 
@@ -67,8 +70,8 @@ def _with_the_input_first(arguments: list[str]) -> list[str]:
     """In `denoise --time t FILE`, the file is no second column of the time."""
     if "--time" in arguments[1:-2] and arguments[1].startswith("-"):
         place = arguments.index("--time") + 2
-        if not arguments[place].startswith("-") and os.path.isfile(arguments[place]):
-            return [arguments[0], arguments[place], *arguments[1:place], *arguments[place + 1 :]]
+        files = list(takewhile(lambda each: not each.startswith("-") and os.path.isfile(each), arguments[place:]))
+        return [arguments[0], *files, *arguments[1:place], *arguments[place + len(files) :]]
     return arguments
 
 
@@ -87,7 +90,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
                 return 0 if doctor() else 1
             if options.command == "attitude":
-                from .attitude import attitude as run_command
+                from .attitude.command import attitude as run_command
             else:
                 from .denoising.command import denoise as run_command
             run_command(options)

@@ -1,5 +1,6 @@
 """The flags of every command that reads a table."""
 
+import math
 from argparse import ArgumentParser, Namespace
 from dataclasses import fields
 from pathlib import Path
@@ -8,6 +9,13 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from .._files import ReadOptions, Recording
 
+SENSORS = ("gyroscope", "accelerometer", "magnetometer")
+# The units that `attitude` knows for each quantity, in SI units.
+UNITS = {
+    "gyroscope": {"rad/s": 1.0, "deg/s": math.radians(1), "mrad/s": 1e-3, "mdeg/s": math.radians(1e-3)},
+    "accelerometer": {"m/s2": 1.0, "g": 9.81, "mg": 9.81e-3, "ft/s2": 0.3048},
+    "time": {"s": 1.0, "ms": 1e-3, "100us": 1e-4, "us": 1e-6, "ns": 1e-9},
+}
 _OVERRIDES = {
     "header": "--header-line or --names",
     "time": "--time",
@@ -17,9 +25,10 @@ _OVERRIDES = {
 }
 
 
-def add_file_flags(parser: ArgumentParser, output: str) -> None:
+def add_file_flags(parser: ArgumentParser, output: str, several: bool = False) -> None:
     add = parser.add_argument
-    add("input", type=Path, help="a table: text, .gz, .xlsx or Parquet")
+    meaning = "a table: text, .gz, .xlsx or Parquet" + "; or one for each sensor" * several
+    add("input", type=Path, nargs="+" if several else None, help=meaning)
     meaning = f"the table to write, in the kind of its ending (default: INPUT_{output})"
     add("--output", type=Path, metavar="FILE", help=meaning)
     add("--plot", type=Path, metavar="FILE", help="a picture to write")
@@ -42,6 +51,11 @@ def read_options(options: Namespace) -> "ReadOptions":
     return ReadOptions(**{field.name: getattr(options, field.name) for field in fields(ReadOptions)})
 
 
-def say_what_was_understood(recording: "Recording", columns_flag: str = "--columns") -> None:
+def say_what_was_understood(recording: "Recording", but: str | None = None, prefix: str = "") -> None:
     for subject, text in recording.understood().items():
-        print(f"{subject}: {text} (choose with {columns_flag if subject == 'columns' else _OVERRIDES[subject]})")
+        if subject != but:
+            say(prefix + subject, text, _OVERRIDES[subject])
+
+
+def say(subject: str, text: str, flag: str) -> None:
+    print(f"{subject}: {text} (choose with {flag})")

@@ -1,0 +1,1 @@
+"""`torchfilter attitude`: from an IMU's files to its orientation."""
