@@ -61,7 +61,7 @@ def read(capsys, monkeypatch):
         assert status == 0, error
         expected = angles or (-10, 15, 90 if "magnetometer: none" in report else 120)
         last = pd.read_csv("out.csv", sep=None, engine="python")[ANGLES].iloc[-1]
-        assert np.abs((last - expected + 180) % 360 - 180).max(skipna=False) < 1.5
+        assert np.abs((last.to_numpy() - expected + 180) % 360 - 180).max() < 1.5
         return report
 
     return read
@@ -268,6 +268,12 @@ def test_rows_of_zeros_are_no_readings(flags, read):
 
 def test_a_held_magnetometer_is_read_once(read):
     assert "magnetometer: 100 of 400" in read(write({"t": TIMES, "g{}": W, "a{}": A, "m{}": M[ROWS // 4 * 4]}))
+
+
+def test_a_magnetometer_that_is_empty_or_starts_late(read):
+    columns = {"t": TIMES, "g{}": W, "a{}": A, "m{}": np.where(ROWS[:, None] < 300, np.nan, M)}
+    assert "warning" not in read(write(columns, above="# by G. Smith, unit 7\n"))
+    assert "has no reading" in read(write(columns | {"m{}": np.nan * M}), angles=(-10, 15, 90))
 
 
 def apart(names, key="{}", stamp=lambda times: times, **options):

@@ -46,6 +46,8 @@ class Turning:
             if of_field:
                 seen = np.isfinite(track.fields[:, 0])
                 vectors = filled(track.times, track.times[seen], track.fields[seen]) if seen.any() else track.fields
+                # Before its first reading and after its last, the field is not known.
+                vectors = np.where((seen.cumsum() * seen[::-1].cumsum()[::-1] > 0)[:, None], vectors, np.nan)
             rates = track.rates * np.where(steps > _LONGEST_GAP, np.nan, steps / step)
             parts += [np.full((1, 6), np.nan), np.c_[rates, vectors]]
         both = torch.tensor(np.concatenate(parts[1:]))[None]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..._files.cells import NUMBER, listed, words_of
+from ..._files.cells import NUMBER, TEXT, listed, words_of
 from ..._files.tables import Table
 from ..flags import SENSORS
 from .statements import unit_of_name
@@ -96,7 +96,7 @@ def _candidates(table: Table, own: str | None) -> Iterator[tuple[str, Triple]]:
     of_file, triples = _demerit(_file_words(table)) if own else 0, list(_triples(table.header))
     for (before, after), columns in triples:
         words, name = f"{before} {after}", table.header[columns[0]]
-        if _ABOUT.search(words) or all(table.kinds[index] != NUMBER and not table.unit_in(index) for index in columns):
+        if _ABOUT.search(words) or all(table.kinds[index] == TEXT for index in columns):
             continue
         if sensor := _sensor_in(words):
             yield sensor, Triple(table, columns, _demerit(words) + of_file)

@@ -86,7 +86,11 @@ def stated_unit(table: Table, columns: Sequence[int], quantity: str) -> Stated |
             return Stated(found.pop(), f"as {origin}")
     # A unit after a number is that of a range, or of a noise.
     before = r"\btime\w*(?: (?:is|are|in|units?)\b|\W)+" if quantity == "time" else r"(?<![\w/*])(?<!\d )"
-    lines = [line for line in _comments(table) if quantity != "accelerometer" or re.search("acc|unit", line)]
+    lines = [
+        line
+        for line in _comments(table)
+        if quantity != "accelerometer" or re.search(r"\bacc(?!ount|ord|ess|ura)|\bunits\b", line)
+    ]
     clauses = [x for line in lines for x in re.split("[,;]", line) if not re.search("range|scale|noise|bias|mag", x)]
     after = r"(?![\w/^]| ?=)(?<!rad)(?<!radians)"
     found = {unit for clause in clauses for unit in _units_in(clause, quantity, before, after)}
