@@ -1,4 +1,4 @@
-"""`AttitudeFilter` beside VQF on real recordings, leaving one out."""
+"""`AttitudeFilter` beside VQF on five laboratories' recordings, leaving each laboratory out of training in turn."""
 
 import time
 from pathlib import Path
@@ -8,120 +8,125 @@ import pandas as pd
 import torch
 from vqf import VQF, offlineVQF
 
-from torchfilter import SO3, AttitudeFilter
+from torchfilter import AttitudeFilter
+from torchfilter._models.attitude.settings import Settings
 
-from .common import columns, launch, panels, report
+from .attitude_training import scores, train, with_settings
+from .common import launch, panels, report
+from .imu_recordings import Recording, load
 
-DT = 0.0105
-ROTATIONS = SO3()
-SENSORS = {"gyroscope": "gyr_{}_rad_s", "accelerometer": "acc_{}_m_s2", "magnetometer": "mag_{}_ut"}
-Recordings = dict[str, torch.Tensor]
-
-
-def load(data: Path, steps: int | None = None) -> tuple[list[str], Recordings]:
-    paths = sorted(data.glob("broad_*.csv")) or [data / "broad_*.csv"]
-    frames = [pd.read_csv(path, nrows=steps) for path in paths]
-    names = {name: [form.format(axis) for axis in "xyz"] for name, form in {**SENSORS, "position": "true_{}_m"}.items()}
-    names |= {"truth": [f"true_q{axis}" for axis in "wxyz"], "moving": ["moving"]}
-    tensors = {name: torch.stack([columns(frame, *each) for frame in frames]) for name, each in names.items()}
-    return [path.stem[9:].replace("_", " ") for path in paths], tensors
+ANGLES, MODES = ("tilt", "heading"), ("causal", "smoothed")
 
 
-def errors(rotations: torch.Tensor, recordings: Recordings) -> tuple[torch.Tensor, torch.Tensor]:
-    """Rotation vectors from the estimates to the truth, and the rows that count."""
-    counted = recordings["truth"].isfinite().all(-1) & (recordings["moving"][..., 0] > 0)
-    truth = ROTATIONS.project(torch.where(counted[..., None], recordings["truth"], rotations.detach()))
-    return ROTATIONS.to_rotation_vector(ROTATIONS.compose(ROTATIONS.inverse(rotations), truth)), counted
-
-
-def degrees(rotations: torch.Tensor, recordings: Recordings) -> torch.Tensor:
-    """Each recording's RMS angle."""
-    vectors, counted = errors(rotations, recordings)
-    return (vectors.square().sum((-2, -1)) / counted.sum(-1)).sqrt().rad2deg()
-
-
-def spread_of(result) -> torch.Tensor:
-    return ROTATIONS.tangent_covariance(result.mean[..., :4], result.covariance[..., :4, :4])
-
-
-def train(recordings: Recordings, start: list[float], epochs: int, learning_rate: float) -> AttitudeFilter:
-    """The error fixes only the ratios of the noises, so a little of the likelihood calibrates the covariance."""
-    layer = AttitudeFilter(DT)
-    layer.base.copy_(torch.tensor(start))
-    optimiser = torch.optim.Adam(layer.parameters(), learning_rate, betas=(0.8, 0.95))
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs)
-    scored = {name: tensor[:, ::10] for name, tensor in recordings.items()}
-    for _ in range(epochs):
-        result = layer(*(recordings[name] for name in SENSORS))
-        result = result._replace(mean=result.mean[:, ::10], covariance=result.covariance[:, ::10])
-        (vectors, counted), spread = errors(result.mean[..., :4], scored), spread_of(result)
-        distances = (vectors * torch.linalg.solve(spread, vectors)).sum(-1)
-        surprise = (3.5 * (distances / 4).log1p() + 0.5 * spread.logdet())[counted].mean()
-        # The last term keeps a setting where it began unless the recordings insist.
-        loss = degrees(result.mean[..., :4], scored).mean() + 0.1 * surprise + 0.003 * layer.log_factor.square().sum()
-        optimiser.zero_grad()
-        loss.backward()
-        optimiser.step()
-        schedule.step()
-    return layer.requires_grad_(False)
-
-
-def by_vqf(recordings: Recordings, offline: bool) -> torch.Tensor:
-    arrays = zip(*(recordings[name].numpy() for name in SENSORS))
-    runs = [offlineVQF(*each, DT) if offline else VQF(DT).updateBatch(*each) for each in arrays]
-    return torch.tensor(np.stack([run["quat9D"] for run in runs]))
+def by_vqf(recording: Recording, offline: bool = False) -> torch.Tensor:
+    sensors = [*recording.sensors, None][:3]
+    run = offlineVQF(*sensors, recording.dt) if offline else VQF(recording.dt).updateBatch(*sensors)
+    return torch.from_numpy(run["quat6D" if sensors[2] is None else "quat9D"])
 
 
 @torch.no_grad()
-def speed(recordings: Recordings) -> pd.DataFrame:
-    many = {name: recordings[name][torch.arange(64) % len(recordings[name])] for name in SENSORS}
-    layer, narrow = AttitudeFilter(DT), [tensor.float() for tensor in many.values()]
-    works = {
-        "VQF, in turn": lambda: by_vqf(many, offline=False),
-        "ours, float32": lambda: layer(*narrow),
-        "ours, float32, covariance=False": lambda: layer(*narrow, covariance=False),
-        "ours, float64": lambda: layer(*many.values()),
+def compared(layer: AttitudeFilter, recordings: list[Recording]) -> pd.DataFrame:
+    """In degrees: a row for each recording, mode and angle."""
+    rows = []
+    for each in recordings:
+        sensors, truth = [*map(torch.tensor, each.sensors)], (torch.tensor(each.truth), torch.tensor(each.scored))
+        for mode, run in zip(MODES, (layer, layer.smooth)):
+            result = run(*sensors, time_steps=each.dt)
+            ours, theirs = (
+                scores(result.mean[:, :4], result.covariance, *truth),
+                scores(by_vqf(each, mode != "causal"), None, *truth),
+            )
+            for angle, *figures in zip(ANGLES, ours.errors.tolist(), ours.stated.tolist(), theirs.errors.tolist()):
+                rows.append((each.laboratory, each.name, mode, angle, *figures))
+    return pd.DataFrame(rows, columns=["laboratory", "recording", "mode", "angle", "ours", "stated", "VQF"])
+
+
+def ratios(table: pd.DataFrame) -> pd.DataFrame:
+    """Of each laboratory's mean errors, ours to VQF's."""
+    means = table.pivot_table(["ours", "VQF"], "laboratory", ["mode", "angle"], sort=False)
+    shares = means["ours"] / means["VQF"]
+    shares.loc["geometric mean"] = np.exp(np.log(shares).mean())
+    return shares.set_axis([" ".join(each) for each in shares.columns], axis=1)
+
+
+def extremes(table: pd.DataFrame) -> pd.DataFrame:
+    """The stated spread is compared with the error as far as the truth's own degree allows."""
+    shares = {
+        "error / (2 × VQF's + 1°)": table.ours / (2 * table.VQF + 1),
+        "error / √(stated² + 1°²)": table.ours / np.hypot(table.stated, 1),
+        "stated / √(error² + 1°²)": table.stated / np.hypot(table.ours, 1),
     }
-    seconds: dict[str, float] = {}
-    for name, work in [*works.items()] * 4:
+    worst = pd.DataFrame(shares).groupby(table["mode"] + " " + table.angle, sort=False).max()
+    return worst.T.rename_axis("the worst recording, held out")
+
+
+@torch.no_grad()
+def speed(recordings: list[Recording]) -> pd.DataFrame:
+    many, layer = [recordings[index % len(recordings)] for index in range(64)], AttitudeFilter(recordings[0].dt)
+    wide = [torch.tensor(np.stack(series)) for series in zip(*(each.sensors for each in many))]
+    narrow, one = [series.float() for series in wide], [series[0] for series in wide]
+    works = {
+        ("VQF", "64 recordings"): lambda: [by_vqf(each) for each in many],
+        ("ours", "64 recordings"): lambda: layer(*wide),
+        ("ours, float32", "64 recordings"): lambda: layer(*narrow),
+        ("VQF", "one"): lambda: by_vqf(many[0]),
+        ("ours", "one"): lambda: layer(*one),
+        ("VQF", "one, smoothed"): lambda: by_vqf(many[0], offline=True),
+        ("ours", "one, smoothed"): lambda: layer.smooth(*one),
+        ("ours, float32", "one"): lambda: layer(*(series[0] for series in narrow)),
+        ("ours, float32", "one, smoothed"): lambda: layer.smooth(*(series[0] for series in narrow)),
+    }
+    seconds: dict[tuple[str, str], float] = {}
+    for name, work in [*works.items()] * 5:
         began = time.perf_counter()
         work()
         seconds[name] = min(seconds.get(name, np.inf), time.perf_counter() - began)
-    return pd.Series(seconds).to_frame("seconds").rename_axis("64 recordings")
+    return (1000 * pd.Series(seconds)).unstack().rename_axis("milliseconds")
 
 
-def main(data: Path, output: Path, start: list[float], epochs: int, learning_rate: float, steps: int | None) -> None:
-    """`start` holds the settings from which training begins, in the order of the second table."""
-    names, recordings = load(data, steps)
-    table = pd.DataFrame({"VQF": degrees(by_vqf(recordings, False), recordings)}, names).rename_axis(
-        "RMS error, degrees"
+def main(
+    data: Path,
+    output: Path,
+    start: dict[str, float],
+    epochs: int,
+    learning_rate: float,
+    size: int,
+    steps: int,
+    scored_steps: int | None,
+    held_out: list[str] | None,
+) -> None:
+    """`start` holds the settings from which training begins. The last table holds those to ship."""
+    recordings = load(data)
+    judged = [each.near_its_score(scored_steps) for each in recordings] if scored_steps else recordings
+
+    def trained(without: str | None) -> torch.Tensor:
+        return train(
+            [each for each in recordings if each.laboratory != without], start, epochs, learning_rate, size, steps
+        )
+
+    learned = pd.Series(trained(None).tolist(), Settings._fields).map("{:.2g}".format)
+    names = held_out or dict.fromkeys(each.laboratory for each in recordings)
+    table = pd.concat(
+        compared(with_settings(trained(x)), [each for each in judged if each.laboratory == x]) for x in names
     )
-    table["offlineVQF"] = degrees(by_vqf(recordings, True), recordings)
-    figure, axes = panels(2, 3)
-    for index, (name, axis) in enumerate(zip(names, axes.flat)):
-        others, own = (
-            {key: x[(torch.arange(len(names)) == index) == side] for key, x in recordings.items()}
-            for side in (False, True)
-        )
-        layer, readings = train(others, start, epochs, learning_rate), [own[key] for key in SENSORS]
-        result = layer(*readings)
-        table.loc[name, "held out"] = float(degrees(result.mean[..., :4], own))
-        table.loc[name, "smoothed, held out"] = float(degrees(layer.smooth(*readings).mean[..., :4], own))
-        table.loc[name, "shipped"] = float(degrees(AttitudeFilter(DT)(*readings).mean[..., :4].detach(), own))
-        vectors, counted = errors(result.mean[..., :4], own)
-        table.loc[name, "NEES / 3"] = float(
-            (vectors * torch.linalg.solve(spread_of(result), vectors)).sum(-1)[counted].mean() / 3
-        )
-        for label, rotations in {"VQF": by_vqf(own, False), "ours, held out": result.mean[..., :4]}.items():
-            angles = errors(rotations, own)[0][0].norm(dim=-1).rad2deg().masked_fill(~counted[0], np.nan)
-            axis.plot(DT * np.arange(len(angles)), angles, lw=0.6, label=label)
-        axis.set(title=name, xlabel="time, s", ylabel="error, degrees")
+    table = table.reset_index(drop=True)
+    figure, axes = panels(2, 2)
+    for axis, ((mode, angle), rows) in zip(axes.flat, table.groupby(["mode", "angle"], sort=False)):
+        for name, own in rows.groupby("laboratory", sort=False):
+            axis.loglog(own.VQF, own.ours, "o", label=name)
+        axis.axline((1, 1), (2, 2), color="0.6", linewidth=1)
+        axis.set(title=f"{angle}, {mode}", xlabel="VQF's error, degrees", ylabel="ours, held out")
     axes[0, 0].legend()
-    table.loc["mean"] = table.mean()
-    learned = pd.Series(train(recordings, start, epochs, learning_rate).settings).map("{:.2g}".format)
-    report(
-        output, "attitude", figure, table, learned.to_frame("trained on all").rename_axis("setting"), speed(recordings)
+    degrees = table[table["mode"] == "causal"].pivot_table(["ours", "VQF"], "laboratory", "angle", sort=False)
+    tables = (
+        ratios(table).rename_axis("our error / VQF's, held out"),
+        degrees.set_axis([" ".join(each) for each in degrees.columns], axis=1).rename_axis("causal error, degrees"),
+        extremes(table),
+        ratios(compared(AttitudeFilter(0.01), judged)).rename_axis("our error / VQF's, as shipped"),
+        speed([each for each in judged if each.laboratory == "broad"]),
+        learned.to_frame("trained on all").rename_axis("setting"),
     )
+    report(output, "attitude", figure, *tables)
 
 
 if __name__ == "__main__":

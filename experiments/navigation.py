@@ -10,13 +10,26 @@ from pytorch_lightning import seed_everything
 import torchfilter as tf
 from torchfilter.metrics import NEES
 
-from .attitude import DT, ROTATIONS, degrees, load
-from .common import launch, panels, report
+from .common import columns, launch, panels, report
 
+DT, ROTATIONS = 0.0105, tf.SO3()
 STATES = tf.Product(tf.SE3(), tf.Euclidean(9))
 FIX_STEPS, OUTAGE_STEPS, OUTAGE_PERIOD = 48, 476, 2400
 KINDS = {"EKF": tf.ExtendedKalmanFilter, "UKF": tf.RiemannianUKF}
 RULES = {"plain": tf.GaussianUpdate, "robust": tf.OneStepCorrentropy}
+
+
+def load(data: Path, steps: int | None) -> dict[str, torch.Tensor]:
+    frames = [pd.read_csv(path, nrows=steps) for path in sorted(data.glob("broad_*.csv")) or [data / "broad_*.csv"]]
+    patterns = {"imu": "^gyr|^acc", "position": "^true_._m", "truth": "^true_q", "moving": "^moving"}
+    return {name: torch.stack([columns(x, *x.filter(regex=each)) for x in frames]) for name, each in patterns.items()}
+
+
+def degrees(rotations: torch.Tensor, recordings: dict[str, torch.Tensor]) -> torch.Tensor:
+    """Each recording's RMS angle from the truth, while it moves."""
+    counted = recordings["truth"].isfinite().all(-1) & (recordings["moving"][..., 0] > 0)
+    angles = ROTATIONS.distance(rotations, torch.where(counted[..., None], recordings["truth"], rotations))
+    return (angles.square().sum(-1) / counted.sum(-1)).sqrt().rad2deg()
 
 
 def strapdown(state: torch.Tensor, imu: torch.Tensor) -> torch.Tensor:
@@ -69,8 +82,8 @@ def main(
 ) -> None:
     """The IMU's noise is chosen on the first recording, for each filter alike, and the rest are reported."""
     seed_everything(seed, verbose=False)
-    recordings = load(data, steps)[1]
-    imu, truth = torch.cat([recordings["gyroscope"], recordings["accelerometer"]], -1), recordings["position"]
+    recordings = load(data, steps)
+    imu, truth = recordings["imu"], recordings["position"]
     poses = torch.cat([recordings["truth"], truth], -1)
     wild = torch.rand(*truth.shape[:2], 1) < outlier_share
     fixes = as_fixes(truth + torch.randn_like(truth) * torch.where(wild, 30, 1) * fix_noise**0.5)

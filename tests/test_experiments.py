@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 ONE = {"widths": [3], "noises": [1], "intensities": [1], "epochs": 1, "seeds": 1, "learning_rates": [0.01]}
 # The folder of data that each needs, and the settings that make it tiny.
 EXPERIMENTS = {
-    "attitude": ("attitude", {"steps": 1100}),
+    "attitude": (".", {"size": 32, "steps": 300, "scored_steps": 300, "held_out": ["tumvi"]}),
     "benchmark": (
         None,
         {"only": "^KF, n = (2, 128|4, 1024) × 200$", "rounds": 1, "peers": ["filterpy"], "scaling": False},

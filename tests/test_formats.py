@@ -96,12 +96,25 @@ def test_whole_layers_of_format_1(name):
         close(layer.forecast(None, 2), fresh.forecast(None, 2))
 
 
-@pytest.mark.parametrize("name", ["IMM", "particles", "attitude", "unknown"])
+@pytest.mark.parametrize("name", ["IMM", "particles", "unknown"])
 def test_the_other_families_and_their_beliefs_of_format_1(name):
     case = torch.load(STORED / "families_1.pt", weights_only=False)[name]
     for start, expected in ((None, case["first"].mean), (case["first"].final, case["second"])):
         torch.manual_seed(1)
         close(case["layer"](*case["inputs"], initial=start).mean, expected)
+
+
+@pytest.mark.parametrize("through", ["pickle", "state dict"])
+def test_an_attitude_filter_of_format_1_keeps_its_settings_and_goes_on(through):
+    case = torch.load(STORED / "families_1.pt", weights_only=False)["attitude"]
+    layer = stored = case["layer"]
+    if through == "state dict":
+        layer = tf.AttitudeFilter(stored.dt)
+        layer.load_state_dict({name: getattr(stored, name) for name in ("base", "log_factor")})
+    assert layer.settings == stored.settings and len(list(layer.parameters())) == 1
+    close(layer.further, stored.further)
+    for start, expected in ((None, case["first"].mean), (case["first"].final, case["second"])):
+        close(layer(*case["inputs"], initial=start).mean, expected, 1e-3)
 
 
 def test_other_pickles_of_format_1():

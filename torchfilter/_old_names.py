@@ -18,6 +18,7 @@ _MOVED = {
     "_manifolds.sphere": "_maths.manifolds.sphere",
     "_maths.measurement": "_maths.rules.measurement",
     "_maths.updates": "_maths.rules.updates",
+    "_models.attitude_step": "_models.attitude.step",
     "_motion": "_models.motion",
     "_results": "_filters.results",
     "_svm": "_maths.svm",

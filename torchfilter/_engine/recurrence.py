@@ -54,6 +54,8 @@ class Recurrence(Generic[InputsT, CarryT, OutputsT, ResultsT]):
     totals: tuple[str, ...] = ()
     dtype: torch.dtype
     reverse = False
+    # Its matrices are mostly zeros, which only unrolled code can skip.
+    is_sparse = False
 
     def prepare(self, inputs: InputsT, batch: int) -> tuple[CarryT, InputsT]:
         """From `[batch, time, ...]` inputs to the first carry and the steps' inputs, for all steps at once.

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._engine.products import dot
 from .._engine.recurrence import Input
 from .._engine.tracing import can_inspect
 from .._engine.trees import present
@@ -29,6 +30,17 @@ def strapdown(rate: Tensor, force: Tensor, dt: Tensor | float) -> tuple[Tensor, 
 
 def accelerated(velocity: Tensor, force: Tensor, up: Tensor, dt: Tensor | float) -> Tensor:
     return velocity + (force - GRAVITY * up) * dt
+
+
+def is_reading(sample: Tensor) -> Tensor:
+    """A sensor that has nothing to say often says zero."""
+    return (sample != 0).any(-1, keepdim=True)
+
+
+def turn_upward(force: Tensor) -> Tensor:
+    """The shortest turn that takes a force upward; or, from upside down, a half turn."""
+    east, north, up = (force * dot(force, force).clamp(min=1e-12).rsqrt()).split(1, -1)
+    return ROTATIONS.project(torch.cat([1 + up, torch.where(up < -0.999, 1.0, north), -east, 0 * up], -1))
 
 
 class InertialFilter(Filter[ResultT, BeliefT]):
@@ -104,9 +116,3 @@ class InertialFilter(Filter[ResultT, BeliefT]):
         dt = call.time_steps and float(call.time_steps.tensor.flatten()[:1000].detach().mean())
         lengths = None if call.axes.active is None else call.axes.lengths
         warn_of_units(call.axes.unfolded(rates), call.axes.unfolded(forces), dt or self.dt, lengths)
-
-
-def first_samples(call: Call) -> Tensor:
-    """`[batch, 6]`: of the gyroscope and the accelerometer; zeros if there are none."""
-    sensors = present(call.series.observations), present(call.series.controls)
-    return torch.cat([call.axes.unfolded(samples)[:, :1].sum(1) for samples in sensors], -1)

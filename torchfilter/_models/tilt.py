@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import check_positive
-from .._engine.products import dot
+from .._engine.products import dot, identity
 from .._engine.trees import present
 from .._filters.beliefs import Gaussian, Prediction
 from .._filters.call import Call
@@ -14,9 +14,11 @@ from .._filters.job import Job
 from .._filters.nonlinear import RiemannianUKF
 from .._filters.results import FilterResult, filter_result
 from .._maths.covariance import Covariance
+from .._maths.linearizations.maps import NoisyFunction
 from .._maths.manifolds import Euclidean, Manifold, Product, Sphere
 from .._maths.tensors import Results
-from .inertial import ROTATIONS, InertialFilter, accelerated, first_samples, strapdown
+from .inertial import ROTATIONS, InertialFilter, accelerated, is_reading, strapdown
+from .units import GRAVITY
 
 _SPHERE = Sphere(3)
 # For "up", the velocity and the gyro bias: the variance gained in a second, and the variance at the start.
@@ -24,6 +26,8 @@ _DIFFUSION = (2.7e-6, 1.2e-4, 2.1e-9)
 _INITIAL_VARIANCE = (1e-2, 1.0, 1e-4)
 # The spectral density of the velocity about zero, in (m/s)² s.
 _VELOCITY_DENSITY = 1.3e-2
+# A speed that no hand reaches shows a mistake. A second then adds these variances for each (m/s)² of the excess.
+_MISTAKEN_SPEED, _DOUBT = 5.0, (1e-2, 1e-2, 1e-6)
 
 
 class _IsotropicBlocks(Covariance):
@@ -38,7 +42,7 @@ class _IsotropicBlocks(Covariance):
         return torch.diag_embed(variances.unsqueeze(-1).expand(-1, 3).flatten())
 
 
-class _Strapdown(nn.Module):
+class _Strapdown(NoisyFunction):
     """One step of "up" and of the velocity, both seen from the turning sensor."""
 
     def __init__(self, dt: float) -> None:
@@ -53,8 +57,17 @@ class _Strapdown(nn.Module):
         # The quaternion [1, tan(angle / 2) axis] needs no trigonometry, by the series of the tangent.
         squared = dot(turn, turn)
         rotation = torch.cat([torch.ones_like(squared), turn * (0.5 + squared * (1 / 24 + squared / 240))], -1)
-        up = ROTATIONS.apply(rotation, up)
+        # From exactly upside down no way is better than another, so one is chosen.
+        up = ROTATIONS.apply(rotation, up + self._doubt(state) * _DOUBT[0] * (up.roll(1, -1) - identity(3, up)[0]))
+        force = torch.where(is_reading(control[..., 3:]), force, GRAVITY * up)
         return torch.cat([up, accelerated(ROTATIONS.apply(rotation, velocity), force, up, self.dt), bias], -1)
+
+    def deviations(self, state: Tensor) -> Tensor:
+        root, unit = (self._doubt(state) + 1e-30).sqrt(), identity(8, state)
+        return root * sum(each**0.5 * rows.sum(0) for each, rows in zip(_DOUBT, unit.split([2, 3, 3])))
+
+    def _doubt(self, state: Tensor) -> Tensor:
+        return (dot(_velocity(state), _velocity(state)) - _MISTAKEN_SPEED**2).clamp(0, 100) * self.dt
 
 
 def _velocity(state: Tensor) -> Tensor:
@@ -115,9 +128,11 @@ class TiltFilter(InertialFilter):
     def _job(self, call: Call) -> Job:
         rates, forces, belief = present(call.series.observations), present(call.series.controls), call.belief
         if belief is None:
-            up = _SPHERE.project(first_samples(call)[:, 3:].nan_to_num(0, 0, 0))
-            mean = nn.functional.pad(up, (0, 6)).reshape(*call.axes.batch_shape, 9)
-            belief = Gaussian(mean, self.initial_covariance)
+            force, shape = call.axes.unfolded(forces)[:, :1].sum(1).nan_to_num(0, 0, 0), call.axes.batch_shape
+            # A first row of zeros says nothing of "up".
+            unknown = torch.diag_embed(nn.functional.pad((~is_reading(force)).expand(-1, 3).to(force.dtype), (0, 6)))
+            mean = nn.functional.pad(_SPHERE.project(force), (0, 6))
+            belief = Gaussian(mean.reshape(*shape, 9), (self.initial_covariance + unknown).reshape(*shape, 9, 9))
         both = torch.cat([call.axes.unfolded(rates), call.axes.unfolded(forces)], -1)
         series = call.series._replace(
             observations=rates._replace(tensor=torch.zeros_like(rates.tensor)),

@@ -98,7 +98,7 @@ def contradiction(gyroscope: Tensor, accelerometer: Tensor, dt: float) -> str | 
         is_explained = is_less(rescaled, min(given, still), 3)
         return too_fast if is_explained or (peak > 2 * math.pi and given > max(0.5, 10 * still)) else None
     too_slow = "the gyroscope turns far more slowly than the accelerometer shows, as if rad/s had been taken for deg/s"
-    return too_slow if is_less(rescaled, given, 1.3) else None
+    return too_slow if is_less(rescaled, min(given, still), 2) else None
 
 
 def warn_of_units(gyroscope: Tensor, accelerometer: Tensor, dt: float, lengths: Tensor | None) -> None:

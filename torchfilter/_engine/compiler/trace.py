@@ -53,7 +53,8 @@ def trace(recurrence: Recurrence, examples: tuple, sources: list[TracedInput], m
     largest = max((source.example.numel() for source in sources if "0" not in (source.pattern or "")), default=0)
     if largest <= LARGEST_UNROLLED_PRODUCT // 2:
         try:
-            return _trace(Lowering(dtype, MOST_UNROLLED, LARGEST_UNROLLED_PRODUCT), recurrence, examples, sources)
+            product = LARGEST_UNROLLED_PRODUCT * (2 if recurrence.is_sparse else 1)
+            return _trace(Lowering(dtype, MOST_UNROLLED, product), recurrence, examples, sources)
         except TooLarge:
             pass
     whole = [source._replace(pattern=None) for source in sources]

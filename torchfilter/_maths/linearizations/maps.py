@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._engine.products import matmul, matvec
 from ..._engine.tracing import value_and_jacobian
@@ -63,6 +63,14 @@ class MatrixMap:
         elif offset is not None and inputs.observed is not None:
             offset = torch.where(inputs.observed, offset, 0.0)
         return value if offset is None else value + offset
+
+
+class NoisyFunction(nn.Module):
+    """A transition of the library's own that adds noise where it sees fit."""
+
+    def deviations(self, state: Tensor) -> Tensor:
+        """Its standard deviations, in tangent coordinates."""
+        raise NotImplementedError
 
 
 class FunctionMap:

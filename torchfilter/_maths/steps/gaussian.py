@@ -28,6 +28,7 @@ from ..linalg import (
     student_log_density,
     zero_unless,
 )
+from ..linearizations.maps import FunctionMap, NoisyFunction
 from ..manifolds import Frame
 from ..rules.factored_measurement import FactoredMeasurement, IndependentMeasurement
 from ..tensors import Carry, Inputs, Results
@@ -145,11 +146,13 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
 
     def _predict(self, belief: Form, inputs: Inputs[Tensor]) -> Tensor | None:
         """Returns the last mean, moved through the transition, where that is not the prediction."""
-        transition, by_controls = self.model.transition, None
+        transition, further = self.model.transition, None
         moved = transition.linearize(belief.frame, belief.root, inputs)
         if inputs.control_noise is not None:
-            by_controls = transition.along_controls(belief.frame.point, moved.frame, inputs.control_noise, inputs)
-        belief.predict(moved, present(inputs.process_noise), by_controls)
+            further = transition.along_controls(belief.frame.point, moved.frame, inputs.control_noise, inputs)
+        if isinstance(transition, FunctionMap) and isinstance(function := transition.function.function, NoisyFunction):
+            further = side_by_side(further, torch.diag_embed(function.deviations(belief.frame.point)))
+        belief.predict(moved, present(inputs.process_noise), further)
         return moved.centre
 
     def _correct(self, belief: Form, centre: Tensor | None, inputs: Inputs[Tensor]) -> tuple[Results, Evidence]:

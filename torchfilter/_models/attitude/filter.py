@@ -1,4 +1,4 @@
-"""Orientation from a gyroscope, an accelerometer and perhaps a magnetometer."""
+"""The attitude filter as a module."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, NoReturn
@@ -6,46 +6,20 @@ from typing import NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_positive
-from .._engine.driver import BACKENDS, scan
-from .._engine.recurrence import Input, Outcome
-from .._engine.trees import map_tree, named_leaves, present
-from .._filters.call import Call
-from .._filters.job import Job
-from .._maths.covariance import positive_factor, register_zeros
-from .._maths.manifolds import Euclidean, Manifold
-from .._maths.steps.smoother import Links, StateSmoother
-from .._maths.tensors import Carry, Results
-from .attitude_step import (
-    INERTIAL,
-    MAGNETIC,
-    REPORTED,
-    AttitudeState,
-    AttitudeStep,
-    Readings,
-    Settings,
-    inertial_part,
-    magnetic_part,
-    reported,
-)
-from .inertial import InertialFilter, first_samples
-
-# Trained on six recordings of one consumer-grade sensor; see the manual's results.
-_SETTINGS = Settings(
-    gyroscope=5e-07,
-    gyroscope_by_rate=1.7e-07,
-    accelerometer=0.00019,
-    bias=9.6e-08,
-    velocity=0.0063,
-    rest=1.1e-07,
-    heading=7.8e-06,
-    heading_by_rate=8.7e-07,
-    magnetometer=7.8e-05,
-    magnetometer_by_rate=3e-06,
-    disturbance=0.00097,
-    distrust_seconds=0.42,
-    field_seconds=7.2,
-)
+from ..._checks import check_choice, check_positive
+from ..._engine.driver import BACKENDS
+from ..._engine.recurrence import Input
+from ..._engine.trees import named_leaves, present
+from ..._filters.call import Call
+from ..._filters.job import Job
+from ..._maths.covariance import positive_factor, register_zeros
+from ..._maths.manifolds import Euclidean, Manifold
+from ..._maths.tensors import Results
+from ..inertial import InertialFilter
+from .settings import DEFAULTS, LEARNED, Settings, further_factors
+from .smoothing import Run, smoothed
+from .step import REPORTED, AttitudeState, AttitudeStep, Readings
+from .versions import further_settings, is_of_version_1, migrated
 
 
 class AttitudeResult(NamedTuple):
@@ -68,8 +42,9 @@ class AttitudeResult(NamedTuple):
 class AttitudeFilter(InertialFilter[AttitudeResult, AttitudeState[Tensor]]):
     """Estimates a sensor's orientation and its gyroscope's bias. The magnetometer can never touch the tilt.
 
-    Like `TiltFilter`, it assumes that the velocity stays near zero, so it suits what is held, worn or hovering. North
-    is magnetic, and the magnetometer must be calibrated. Without one, the heading starts at 0 and drifts.
+    It assumes that the velocity keeps returning to zero, so it suits what is held, worn or flown to and fro, and not a
+    vehicle that keeps accelerating. North is magnetic, and the magnetometer must be calibrated. Without one, the
+    heading starts at 0 and drifts. A sensor that reads 0 on all its axes has given no reading.
 
     Args:
         dt: The sampling period, in seconds.
@@ -91,6 +66,7 @@ class AttitudeFilter(InertialFilter[AttitudeResult, AttitudeState[Tensor]]):
 
     base: Tensor
     log_factor: Tensor
+    further: Tensor
     manifold: Manifold = REPORTED
     _state_size, _takes_time_steps, _has_innovation = REPORTED.size, True, False
     _REFUSED = InertialFilter._REFUSED | {
@@ -101,13 +77,29 @@ class AttitudeFilter(InertialFilter[AttitudeResult, AttitudeState[Tensor]]):
     def __init__(self, dt: float, *, backend: str = "auto") -> None:
         super().__init__()
         self.dt, self.backend = check_positive("dt", dt), check_choice("backend", backend, BACKENDS)
-        self.register_buffer("base", torch.tensor(_SETTINGS, dtype=torch.float64))
-        register_zeros(self, "log_factor", (len(_SETTINGS),), self.base, learn=True)
+        self.register_buffer("base", torch.tensor(DEFAULTS[:LEARNED], dtype=torch.float64))
+        register_zeros(self, "log_factor", (LEARNED,), self.base, learn=True)
+        self.register_buffer("further", self.base.new_tensor(DEFAULTS[LEARNED:]))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "further"):
+            self.register_buffer("further", further_settings(self.log_factor))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: object) -> None:
+        if f"{prefix}further" not in state_dict and f"{prefix}log_factor" in state_dict:
+            state_dict[f"{prefix}further"] = further_settings(state_dict[f"{prefix}log_factor"])
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @property
     def settings(self) -> dict[str, float]:
         """The current values of what is learned."""
-        return dict(zip(Settings._fields, (self.base * positive_factor(self.log_factor)).tolist()))
+        return dict(zip(Settings._fields[:LEARNED], self._values().tolist()))
+
+    def _values(self) -> Tensor:
+        return torch.cat(
+            [self.base * positive_factor(self.log_factor), self.further * further_factors(self.log_factor)], -1
+        )
 
     def extra_repr(self) -> str:
         return f"dt={self.dt}, backend={self.backend!r}"
@@ -121,6 +113,9 @@ class AttitudeFilter(InertialFilter[AttitudeResult, AttitudeState[Tensor]]):
         ):
             raise TypeError(f"{call.label} must be the `final` of an AttitudeFilter's result, from the same sensors")
         dt = call.time_steps or Input(torch.full((), self.dt, dtype=axes.dtype, device=axes.device), ())
+        values = self._values()
+        if start is not None and is_of_version_1(start):
+            start = migrated(start, Settings(*values.to(axes.dtype)[None].split(1, -1)))
         parts = {
             name: axes.belief(call.label, x, tuple(x.shape[-2 if name.endswith("covariance") else -1 :]))
             for name, x in named_leaves(start or ()).items()
@@ -129,13 +124,12 @@ class AttitudeFilter(InertialFilter[AttitudeResult, AttitudeState[Tensor]]):
             gyroscope=present(call.series.observations),
             accelerometer=present(call.series.controls),
             dt=dt._replace(shape=(1,)),
-            settings=axes.belief("settings", self.base * positive_factor(self.log_factor), (len(_SETTINGS),)),
+            settings=axes.belief("settings", values, (len(DEFAULTS),)),
             magnetometer=None if field is None else axes.series("magnetometer", field, (3,)),
             active=call.series.active,
             start=AttitudeState(**parts) if parts else None,
-            first=None if parts else Input(first_samples(call), (6,), axes.layout.batch),
         )
-        return AttitudeJob(call, readings, None)
+        return AttitudeJob(call, readings)
 
     @property
     def _own_tensor(self) -> Tensor:
@@ -154,43 +148,15 @@ class AttitudeFilter(InertialFilter[AttitudeResult, AttitudeState[Tensor]]):
 class AttitudeJob(Job[AttitudeState[Tensor], AttitudeState[Tensor]]):
     inputs: Readings[Input]
 
-    def __init__(self, call: Call, inputs: Readings[Input], links: str | None) -> None:
+    def __init__(self, call: Call, inputs: Readings[Input]) -> None:
         self.call, self.inputs, self.wants_covariance = call, inputs, call.options.get("covariance", True)
-        self.recurrence = AttitudeStep(self.wants_covariance and not links, links, call.axes.dtype)
+        self.recurrence = AttitudeStep(self.wants_covariance, None, call.axes.dtype)
 
     def belief(self, final: AttitudeState[Tensor]) -> AttitudeState[Tensor]:
         return self.call.axes.unflatten(final)
 
-    def explain(self, outcome: Outcome[AttitudeState[Tensor], Results]) -> NoReturn:
+    def explain(self, outcome: Run) -> NoReturn:
         raise FloatingPointError("the attitude is not finite: a reading or a time step is absurdly large")
 
-    def smooth(self) -> Outcome[AttitudeState[Tensor], Results]:
-        """The inertial filter is smoothed first, and the magnetic one then runs on its smoothed rotations."""
-        call, layout, magnetic = self.call, self.call.axes.layout, None
-
-        def backward(forward: Outcome, manifold: Manifold, last: Carry) -> Carry:
-            links = Links.left_by(forward._replace(final=last), layout, self.inputs.active)
-            smoothed = scan(
-                StateSmoother(manifold, self.wants_covariance, call.axes.dtype), links, layout, call.backend
-            )
-            return Carry(present(smoothed.results.mean), smoothed.results.covariance)
-
-        forward = AttitudeJob(call, self.inputs, "inertial").run()
-        final, inertial, weights = forward.final, backward(forward, INERTIAL, inertial_part(forward.final)), None
-        if self.inputs.magnetometer is not None:
-            rotations = layout.as_input(inertial.mean[..., :4], timed=True)
-            forward = AttitudeJob(call, self.inputs._replace(rotations=rotations), "magnetic").run()
-            magnetic, weights = (
-                backward(forward, MAGNETIC, present(magnetic_part(forward.final))),
-                forward.results.weights,
-            )
-            final = forward.final._replace(
-                inertial_mean=final.inertial_mean,
-                inertial_covariance=final.inertial_covariance,
-                steady=final.steady,
-                rested=final.rested,
-            )
-        leading = layout.leading(timed=True)
-        both = reported(*map_tree(lambda x: x.flatten(0, len(leading) - 1), (inertial, magnetic)))
-        both = map_tree(lambda x: x.unflatten(0, leading), both)
-        return Outcome(final, Results(both.mean, both.covariance, weights=weights), forward.report)
+    def smooth(self) -> Run:
+        return smoothed(self, self.inputs, self.wants_covariance)

@@ -1,0 +1,130 @@
+"""A perfect IMU with one thing wrong: no start and no mistake is for good, and the stated spread tells of each."""
+
+from functools import cache
+from typing import NamedTuple
+
+import pytest
+import torch
+
+import torchfilter as tf
+
+SO3, DT, STEPS = tf.SO3(), 0.01, 6000
+GYROSCOPE, ACCELEROMETER, MAGNETOMETER = range(3)
+
+
+class Case(NamedTuple):
+    truth: torch.Tensor
+    sensors: list[torch.Tensor]
+
+    def plus(self, sensor, rows, change):
+        self.sensors[sensor][rows] += torch.tensor(change)
+        return self
+
+    def blank(self, rows):
+        for each in self.sensors:
+            each[rows] = 0
+        return self
+
+
+def perfect(turning=(0.0, 0, 0), start=(0.0, 0, 0), after=0, tumbling=0.0):
+    """It turns steadily, in degrees a second about the world's axes, once it has waited."""
+    time = DT * torch.arange(STEPS)[:, None]
+    turns = (time - after).clamp(min=0) * torch.tensor(turning).deg2rad(), torch.tensor(start).deg2rad()
+    turns = [SO3.from_rotation_vector(x) for x in (*turns, tumbling * (time * torch.tensor([0.5, 0.8, 1.3])).sin())]
+    truth = SO3.compose(turns[0], SO3.compose(*turns[1:]))
+    back = SO3.inverse(truth)
+    rates = SO3.to_rotation_vector(SO3.compose(back.roll(1, 0), truth)) / DT
+    rates[0] = rates[1]
+    return Case(truth, [rates, *(SO3.apply(back, torch.tensor(x)) for x in ([0, 0, 9.81], [0, 20, -40.0]))])
+
+
+ALL = slice(None)
+CASES = {
+    "a slow roll": lambda: perfect((2.5, 0, 0)),
+    "a slow yaw": lambda: perfect((0, 0, 2.5)),
+    "a slower yaw": lambda: perfect((0, 0, -0.7), (40.0, 0, 0)),
+    "a slow yaw after a rest": lambda: perfect((0, 0, 2.5), after=10),
+    "a large bias about the vertical": lambda: perfect().plus(GYROSCOPE, ALL, [0, 0, 0.07]),
+    "a huge bias": lambda: perfect().plus(GYROSCOPE, ALL, [0.14, -0.14, 0.14]),
+    "a large bias, and no rest": lambda: perfect(tumbling=1).plus(GYROSCOPE, ALL, [0.05, -0.05, 0.07]),
+    "a first tap": lambda: perfect().plus(ACCELEROMETER, 0, [5.0, 0, 0]),
+    "a first blow": lambda: perfect().plus(ACCELEROMETER, 0, [100.0, 0, 0]),
+    "a first row upside down": lambda: perfect().plus(ACCELEROMETER, 0, [0, 0, -19.62]),
+    "a first spike": lambda: perfect().plus(MAGNETOMETER, 0, [100.0, 0, 0]),
+    "a first magnet": lambda: perfect().plus(MAGNETOMETER, slice(300), [40.0, 0, 0]),
+    "a first row of zeros": lambda: perfect(start=(90.0, 0, 0)).blank(0),
+    "rows of zeros, upside down": lambda: perfect(start=(180.0, 0, 0)).blank(slice(50)),
+    "a second of zeros": lambda: perfect(tumbling=1).blank(slice(2000, 2100)),
+    "a slip of 20°": lambda: perfect().plus(GYROSCOPE, 2000, [35.0, 0, 0]),
+    "a slip of 180°": lambda: perfect().plus(GYROSCOPE, 2000, [314.16, 0, 0]),
+    "a slip of the heading": lambda: perfect().plus(GYROSCOPE, 2000, [0, 0, 157.0]),
+    "a crash": lambda: perfect().plus(ACCELEROMETER, 2000, [1000.0, 0, 0]),
+    "a magnet that stays a while": lambda: perfect().plus(MAGNETOMETER, slice(2000, 4000), [25.0, 0, 0]),
+}
+
+
+@cache
+@torch.no_grad()
+def errors(kind, call, dtype):
+    """In degrees, by case. One batch runs them all."""
+    cases = [make() for make in CASES.values()]
+    truth, sensors = torch.stack([x.truth for x in cases]), map(torch.stack, zip(*[x.sensors for x in cases]))
+    mean = getattr(kind(DT), call)(*[x.to(dtype) for x in sensors][: 2 if kind is tf.TiltFilter else 3]).mean.double()
+    if kind is tf.TiltFilter:
+        angles = tf.Sphere(3).distance(mean[..., :3], SO3.apply(SO3.inverse(truth), torch.eye(3)[2]))
+    else:
+        angles = SO3.distance(mean[..., :4], truth)
+    return dict(zip(CASES, angles.rad2deg()))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, pytest.param(torch.float32, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("kind", [tf.AttitudeFilter, tf.TiltFilter])
+def test_it_ends_right(kind, dtype):
+    assert not {name: float(x[-1]) for name, x in errors(kind, "forward", dtype).items() if not x[-1] < 0.6}
+
+
+def test_the_smoother_takes_back_a_bad_start():
+    found = errors(tf.AttitudeFilter, "smooth", torch.float64)
+    names = ["a slow yaw", "a first tap", "a first row upside down", "a first spike", "a first magnet"]
+    assert not {x: float(found[x].max()) for x in [*names, "rows of zeros, upside down"] if not found[x].max() < 1.5}
+
+
+@torch.no_grad()
+def stated(*sensors, **options):
+    """`[time, 2]`: the standard deviations of the tilt and of the heading, in degrees."""
+    layer = tf.AttitudeFilter(DT)
+    result = layer(*sensors, **options)
+    matrix, spread = SO3.to_matrix(result.mean[:, :4]), layer.manifold.tangent_covariance(*result[:2])[:, :3, :3]
+    variances = (matrix @ spread @ matrix.mT).diagonal(0, 1, 2)
+    return torch.stack([variances[:, :2].sum(-1), variances[:, 2]], -1).sqrt().rad2deg()
+
+
+@pytest.mark.parametrize(("sensor", "limit"), [(GYROSCOPE, 4.0), (ACCELEROMETER, 19.6)])
+def test_the_spread_grows_when_a_sensor_clips(sensor, limit):
+    time, (_, sensors) = DT * torch.arange(STEPS), perfect()
+    if sensor == GYROSCOPE:
+        angles = 0.6 * (10 * time).sin() * (time > 10 * torch.pi)
+        sensors[0][:, 0] = angles.diff(prepend=angles[:1]) / DT
+        sensors[1] = 9.81 * torch.stack([0 * time, angles.sin(), angles.cos()], -1)
+    else:
+        sensors[1][:, 0] += 30 * (20 * time).cos() * (time > 10 * torch.pi)
+    whole = stated(*sensors[:2])
+    sensors[sensor] = sensors[sensor].clamp(-limit, limit)
+    assert stated(*sensors[:2])[-1, 0] > 1.5 * whole[-1, 0]
+
+
+def test_the_spread_of_the_heading_grows_without_a_sound_field():
+    clean, disturbed = perfect(tumbling=1), perfect(tumbling=1).plus(MAGNETOMETER, slice(3000, None), [30.0, 0, 0])
+    assert stated(*disturbed.sensors)[-1, 1] > 1.3 * stated(*clean.sensors)[-1, 1]
+    alone = stated(*perfect((0, 0, 30.0)).sensors[:2])[:, 1]
+    assert alone[-1] > 2 * alone[STEPS // 3] > 0.5
+
+
+@torch.no_grad()
+def test_after_a_pause_it_starts_again():
+    first, second = perfect(), perfect(start=(30.0, 0, 40))
+    steps = torch.full((600,), DT).index_fill(0, torch.tensor(300), 60)
+    sensors = [torch.cat([a[:300], b[:300]]) for a, b in zip(first.sensors, second.sensors)]
+    for call in ("forward", "smooth"):
+        mean = getattr(tf.AttitudeFilter(DT), call)(*sensors, time_steps=steps).mean
+        assert SO3.distance(mean[:, :4], torch.cat([first.truth[:300], second.truth[:300]])).rad2deg().max() < 0.1

@@ -1,0 +1,153 @@
+"""An attitude filter's numbers. Noises are spectral densities, and `x_by_y` is the part of `x` that grows with `y`."""
+
+from typing import Generic
+
+import torch
+from torch import Tensor
+from typing_extensions import NamedTuple
+
+from ..._engine.trees import Leaf
+from ..._maths.covariance import positive_factor
+
+# So many have a learned factor each, which also scales their further parts.
+LEARNED = 13
+
+
+class Settings(NamedTuple, Generic[Leaf]):
+    gyroscope: Leaf
+    gyroscope_by_rate: Leaf
+    accelerometer: Leaf
+    bias: Leaf
+    velocity: Leaf
+    rest: Leaf
+    heading: Leaf
+    heading_by_rate: Leaf
+    magnetometer: Leaf
+    magnetometer_by_rate: Leaf
+    disturbance: Leaf
+    distrust_seconds: Leaf
+    field_seconds: Leaf
+    # The field is half trusted at this relative error.
+    suspect_field: Leaf
+    # The gyroscope's bias: the variance that the filter allows, and those of `with_a_usual_bias`.
+    first_bias: Leaf
+    least_bias: Leaf
+    usual_bias: Leaf
+    small_bias_by_seen: Leaf
+    large_bias_by_seen: Leaf
+    large_bias_evidence: Leaf
+    # The variances of the sensors' other flaws.
+    first_force_bias: Leaf
+    force_bias: Leaf
+    first_scale: Leaf
+    first_clipped_share: Leaf
+    # The vigour of the motion.
+    accelerometer_by_jerk: Leaf
+    accelerometer_by_clipping: Leaf
+    velocity_by_sway: Leaf
+    lean_seconds: Leaf
+    swing_seconds: Leaf
+    sway_seconds: Leaf
+    sway_share_at_rest: Leaf
+    # Doubt of the tilt and of the bias, and the evidence at which each sets in.
+    tilt_by_lean: Leaf
+    usual_lean: Leaf
+    usual_lean_by_sway: Leaf
+    bias_by_creep: Leaf
+    usual_creep: Leaf
+    usual_creep_by_tilt: Leaf
+    creep_seconds: Leaf
+    bias_by_steady_turn: Leaf
+    # The heading.
+    first_drift: Leaf
+    first_turn_scale: Leaf
+    heading_by_bias: Leaf
+    heading_by_lean: Leaf
+    heading_by_doubt: Leaf
+    heading_by_youth: Leaf
+    youth_seconds: Leaf
+    drift_by_bias: Leaf
+    drift_by_doubt: Leaf
+    drift_by_ambiguity: Leaf
+    # The field: the variance of its bend, and the rate at which motion renews that.
+    bend: Leaf
+    bend_by_change: Leaf
+    bend_renewal: Leaf
+    renewal_by_doubt: Leaf
+    magnetometer_by_unrest: Leaf
+    magnetometer_by_novelty: Leaf
+    unrest_seconds: Leaf
+    # The evidence at which doubt of the heading sets in.
+    usual_doubt: Leaf
+    usual_doubt_by_unrest: Leaf
+    doubt_seconds: Leaf
+
+
+# From `python -m experiments.attitude`.
+DEFAULTS = Settings(
+    gyroscope=2.1e-07,
+    gyroscope_by_rate=1.9e-07,
+    accelerometer=4.3e-05,
+    bias=4.5e-10,
+    velocity=1.6e-05,
+    rest=1.2e-07,
+    heading=1e-07,
+    heading_by_rate=1.3e-06,
+    magnetometer=2.6e-06,
+    magnetometer_by_rate=4.9e-06,
+    disturbance=6.1e-05,
+    distrust_seconds=0.28,
+    field_seconds=22,
+    suspect_field=0.12,
+    first_bias=0.00055,
+    least_bias=2.6e-08,
+    usual_bias=2.7e-06,
+    small_bias_by_seen=0.034,
+    large_bias_by_seen=0.27,
+    large_bias_evidence=5.5e03,
+    first_force_bias=0.00041,
+    force_bias=3.3e-07,
+    first_scale=1.2e-05,
+    first_clipped_share=1.5,
+    accelerometer_by_jerk=0.0023,
+    accelerometer_by_clipping=0.023,
+    velocity_by_sway=3.7,
+    lean_seconds=2.1,
+    swing_seconds=0.8,
+    sway_seconds=75,
+    sway_share_at_rest=0.00012,
+    tilt_by_lean=0.24,
+    usual_lean=0.0044,
+    usual_lean_by_sway=0.25,
+    bias_by_creep=0.011,
+    usual_creep=1e-06,
+    usual_creep_by_tilt=0.94,
+    creep_seconds=3.9,
+    bias_by_steady_turn=0.012,
+    first_drift=9.2e-09,
+    first_turn_scale=3.5e-06,
+    heading_by_bias=12,
+    heading_by_lean=2.5,
+    heading_by_doubt=0.047,
+    heading_by_youth=0.0084,
+    youth_seconds=0.86,
+    drift_by_bias=0.0001,
+    drift_by_doubt=7.4e-06,
+    drift_by_ambiguity=0.039,
+    bend=0.00025,
+    bend_by_change=0.15,
+    bend_renewal=0.39,
+    renewal_by_doubt=8.9,
+    magnetometer_by_unrest=0.34,
+    magnetometer_by_novelty=2.4e-05,
+    unrest_seconds=39,
+    usual_doubt=0.0032,
+    usual_doubt_by_unrest=4.1,
+    doubt_seconds=12,
+)
+
+
+def further_factors(log_factor: Tensor) -> Tensor:
+    factors = dict(zip(Settings._fields[:LEARNED], positive_factor(log_factor).unbind(-1)))
+    one = torch.ones_like(log_factor[..., 0])
+    return torch.stack([factors.get(name.partition("_by_")[0], one) for name in Settings._fields[LEARNED:]], -1)

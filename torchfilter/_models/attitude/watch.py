@@ -1,0 +1,96 @@
+"""What the attitude filter notices of its samples, from which it sets its noises."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._engine.products import dot
+from .settings import Settings
+
+# The sensor rests once its two running means have stayed this near for this many seconds, in rad/s and m/s².
+STEADY_SECONDS, _STEADY_RATE, _STEADY_FORCE = 1.5, 0.018, 0.45
+_RECENT_SECONDS, _MEAN_SECONDS = 0.1, 0.5
+# No gyroscope and no accelerometer has a smaller range; and a sample that changes by less than this share is flat.
+_LEAST_RATE_RANGE, _LEAST_FORCE_RANGE, _FLAT = 2.0, 12.0, 1e-3
+# The numbers in a packed `Watch`.
+WATCHED = 52
+
+
+def approach(mean: Tensor, value: Tensor, elapsed: Tensor, seconds: Tensor | float) -> Tensor:
+    """A running mean. With no memory and no time elapsed, it is the value."""
+    return value + (mean - value) * (seconds / (elapsed + seconds + 1e-12))
+
+
+def beyond(square: Tensor, usual: Tensor | float) -> Tensor:
+    """A square, if it is far above what is usual; it fades quickly below that."""
+    return square * (square / (square + usual + 1e-12)).square()
+
+
+class Samples(NamedTuple):
+    """Each is `[batch, 6]`: the gyroscope's axes, and then the accelerometer's."""
+
+    last: Tensor
+    # Running means: one that only takes out vibration, and a longer one.
+    recent: Tensor
+    mean: Tensor
+    # How fast each changed in its last step that was not flat, and in the one before, which no range cut short.
+    slope: Tensor
+    entry: Tensor
+    # How far a clipped one would have gone on at that slope.
+    overshoot: Tensor
+
+    def after(self, both: Tensor, dt: Tensor, age: Tensor) -> "Samples":
+        change, sizes = (both - self.last).abs(), both.abs()
+        is_large = torch.cat([sizes[:, :3] > _LEAST_RATE_RANGE, sizes[:, 3:] > _LEAST_FORCE_RANGE], -1)
+        is_clipped = is_large & (change <= _FLAT * sizes)
+        return Samples(
+            both,
+            approach(self.recent, both, dt, age.clamp(max=_RECENT_SECONDS)),
+            approach(self.mean, both, dt, age.clamp(max=_MEAN_SECONDS)),
+            torch.where(is_clipped, self.slope, change / dt.clamp(min=1e-4)),
+            torch.where(is_clipped, self.entry, self.slope),
+            torch.where(is_clipped, (self.overshoot + self.entry * dt).minimum(sizes), 0.0),
+        )
+
+    def are_steady(self) -> Tensor:
+        rate, force = (self.recent - self.mean).split(3, -1)
+        return (dot(rate, rate) < _STEADY_RATE**2) & (dot(force, force) < _STEADY_FORCE**2)
+
+
+class Motion(NamedTuple):
+    # The running mean of the force in the world's frame, which points up unless the tilt is wrong.
+    force: Tensor
+    # The velocity that the rest of the force gives, which no error of the tilt adds to; its slow part; their power.
+    swing: Tensor
+    slow_swing: Tensor
+    sway: Tensor
+    # The running mean of the tilt's corrections per second, in the sensor's frame: what a wrong bias causes.
+    creep: Tensor
+    # By how much the reported heading differs from the filter's own, for the prior of a usual bias.
+    lead: Tensor
+    # The time for which the samples have been steady; and that since the filter started, or started again.
+    steady: Tensor
+    age: Tensor
+
+    def after(self, force: Tensor, is_steady: Tensor, dt: Tensor, settings: Settings[Tensor]) -> "Motion":
+        mean = approach(self.force, force, dt, self.age.minimum(settings.lean_seconds))
+        swing = approach(self.swing, (force - mean) * settings.lean_seconds, dt, settings.lean_seconds)
+        slow = approach(self.slow_swing, swing, dt, settings.swing_seconds)
+        sway = approach(self.sway, dot(slow, slow), dt, self.age.minimum(settings.sway_seconds))
+        return Motion(
+            mean, swing, slow, sway, self.creep, self.lead, torch.where(is_steady, self.steady + dt, 0.0), self.age + dt
+        )
+
+
+class Watch(NamedTuple):
+    samples: Samples
+    motion: Motion
+
+    @classmethod
+    def unpacked(cls, packed: Tensor) -> "Watch":
+        samples, motion = packed.split([36, 16], -1)
+        return cls(Samples(*samples.split(6, -1)), Motion(*motion.split([3, 3, 3, 1, 3, 1, 1, 1], -1)))
+
+    def packed(self) -> Tensor:
+        return torch.cat([*self.samples, *self.motion], -1)
