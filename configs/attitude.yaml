@@ -65,6 +65,7 @@ start:
   renewal_by_doubt: 10
   magnetometer_by_unrest: 0.2
   magnetometer_by_novelty: 1.0e-04
+  magnetometer_by_surprise: 2
   unrest_seconds: 50
   usual_doubt: 3.0e-03
   usual_doubt_by_unrest: 5

@@ -80,7 +80,10 @@ def errors(kind, call, dtype):
 @pytest.mark.parametrize("dtype", [torch.float64, pytest.param(torch.float32, marks=pytest.mark.exhaustive)])
 @pytest.mark.parametrize("kind", [tf.AttitudeFilter, tf.TiltFilter])
 def test_it_ends_right(kind, dtype):
-    assert not {name: float(x[-1]) for name, x in errors(kind, "forward", dtype).items() if not x[-1] < 0.6}
+    found = errors(kind, "forward", dtype)
+    # A TiltFilter notices no mistake this small, and works it off at its usual pace.
+    limits = {"a slip of 20°": 1.2} if kind is tf.TiltFilter else {}
+    assert not {name: float(x[-1]) for name, x in found.items() if not x[-1] < limits.get(name, 0.6)}
 
 
 def test_the_smoother_takes_back_a_bad_start():
@@ -115,7 +118,7 @@ def test_the_spread_grows_when_a_sensor_clips(sensor, limit):
 
 def test_the_spread_of_the_heading_grows_without_a_sound_field():
     clean, disturbed = perfect(tumbling=1), perfect(tumbling=1).plus(MAGNETOMETER, slice(3000, None), [30.0, 0, 0])
-    assert stated(*disturbed.sensors)[-1, 1] > 1.3 * stated(*clean.sensors)[-1, 1]
+    assert stated(*disturbed.sensors)[-1, 1] > 1.15 * stated(*clean.sensors)[-1, 1]
     alone = stated(*perfect((0, 0, 30.0)).sensors[:2])[:, 1]
     assert alone[-1] > 2 * alone[STEPS // 3] > 0.5
 

@@ -88,7 +88,8 @@ def heading_step(
     )
     moving, steepness = tilt.sway / (tilt.sway + _HALF_MOVING), dot(parts, parts) / parts[:, :1].square()
     field, turning, up = before.field.after(parts, elapsed, moving, settings), dot(tilt.rate, tilt.rate), matrix[:, 2]
-    doubt = approach(before.doubt, field.trust * _ANGLE.log(estimate.angle, angle), elapsed, settings.doubt_seconds)
+    surprise = _ANGLE.log(estimate.angle, angle)
+    doubt = approach(before.doubt, field.trust * surprise, elapsed, settings.doubt_seconds)
     heard = before.with_field(field)._replace(doubt=doubt, waited=torch.zeros_like(waited))
     after = hold_unless(seen, heard, before._replace(waited=waited))
 
@@ -97,8 +98,9 @@ def heading_step(
     kept = 1 / (1 + (settings.bend_renewal * moving + settings.renewal_by_doubt * doubted) * dt)
     bending = torch.where(seen, settings.bend_by_change * field.change * elapsed * steepness.clamp(max=100), 0.0)
     heading = settings.heading + settings.heading_by_rate * turning + settings.heading_by_bias * tilt.bias_variance
-    # The first readings were taken with a tilt that had not settled.
-    heading = heading + settings.heading_by_youth / (1 + (tilt.age / settings.youth_seconds) ** 4)
+    if not links:
+        # The first readings are taken with a tilt that has not settled, unless it has been smoothed.
+        heading = heading + settings.heading_by_youth / (1 + (tilt.age / settings.youth_seconds) ** 4)
     drift = settings.drift_by_bias * tilt.bias_variance + settings.drift_by_ambiguity * tilt.ambiguity
     zero, drifting = torch.zeros_like(angle), pad(joined(-up * dt, dot(up, tilt.rate) * dt), (2, 1))
     variances = joined(
@@ -111,6 +113,7 @@ def heading_step(
     density = settings.magnetometer + settings.magnetometer_by_rate * turning
     density = density + settings.disturbance * field.suspicion.square() + settings.magnetometer_by_unrest * field.unrest
     density = density + settings.magnetometer_by_novelty / (field.support + 0.1)
+    density = density + settings.magnetometer_by_surprise * ((1 - field.trust) * surprise).square()
     # The first stage corrects its heading for an old drift, which the field may have undone already.
     known = _HINDSIGHT * tilt.heading_variance
     undone = torch.where(starts, 0.0, tilt.hindsight * known / (known + before.covariance[:, 0, :1]))
@@ -147,7 +150,8 @@ def _bearing(reading: Tensor, matrix: Tensor, rate: Tensor, delay: Tensor) -> tu
 
 def _link_over_a_start(last: HeadingBelief, fresh: HeadingBelief) -> Results:
     """The new angle is passed back to the rows before it, if their own field was too brief to count."""
-    is_brief = last.field.support < torch.where(last.field.is_replaced, MOST_SUPPORT, CHANGE_SECONDS)
+    support = last.field.support
+    is_brief = (support < CHANGE_SECONDS) | (last.field.is_replaced & (support < MOST_SUPPORT))
     gain = torch.diag_embed(pad(is_brief.to(last.mean.dtype), (0, 6)))
     conditional = torch.where(is_brief[..., None], fresh.covariance * (1 - gain), last.covariance)
     return Results(gain=gain, conditional=conditional, previous=last.mean, predicted=last.mean)

@@ -160,8 +160,8 @@ def _densities(
     hidden = hidden + torch.where(is_reading(both), 0.0, _MOTION_SECONDS * dot(last[:, :3], last[:, :3]))
     missed = _MISSED_TURN * outer(ahead.rate_overshoot, ahead.rate_overshoot) + hidden.unsqueeze(-1) * identity(3, dt)
     # A mean force that leans shows a wrong tilt, and corrections that keep to one way show a wrong bias.
-    lean, tilt_variance = motion.force[:, :2] / GRAVITY, diagonal(before.covariance)[:, :2].sum(-1, keepdim=True)
-    leaning = beyond(dot(lean, lean), settings.usual_lean + settings.usual_lean_by_sway * motion.sway)
+    tilt_variance = diagonal(before.covariance)[:, :2].sum(-1, keepdim=True)
+    leaning = beyond(motion.lean(settings), settings.usual_lean + settings.usual_lean_by_sway * motion.sway)
     usual_creep = settings.usual_creep + settings.usual_creep_by_tilt * tilt_variance
     gyroscope = settings.gyroscope + settings.gyroscope_by_rate * dot(ahead.rate, ahead.rate)
     jolting = settings.accelerometer_by_jerk * dot(force_change, force_change) * dt

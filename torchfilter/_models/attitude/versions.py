@@ -18,7 +18,7 @@ from .watch import Watch
 # These are 0 in such a filter, so that its own settings remain its whole noises. It does gain the ways to recover.
 _ABSENT = """first_force_bias force_bias first_scale first_clipped_share accelerometer_by_jerk velocity_by_sway
 first_drift first_turn_scale heading_by_bias drift_by_bias bend bend_by_change magnetometer_by_unrest
-magnetometer_by_novelty"""
+magnetometer_by_novelty magnetometer_by_surprise"""
 _VERSION_1 = DEFAULTS._replace(
     **dict.fromkeys(_ABSENT.split(), 0.0), suspect_field=0.05, first_bias=1e-4, least_bias=1.0
 )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._engine.products import dot
+from ..units import GRAVITY
 from .settings import Settings
 
 # The sensor rests once its two running means have stayed this near for this many seconds, in rad/s and m/s².
@@ -72,6 +73,11 @@ class Motion(NamedTuple):
     # The time for which the samples have been steady; and that since the filter started, or started again.
     steady: Tensor
     age: Tensor
+
+    def lean(self, settings: Settings[Tensor]) -> Tensor:
+        """The squared angle of the mean force from the vertical, as far as it outlasts a second averaging."""
+        once, twice = (x[:, :2] / GRAVITY for x in (self.force, self.force - self.swing / settings.lean_seconds))
+        return dot(once, once).minimum(4 * dot(twice, twice))
 
     def after(self, force: Tensor, is_steady: Tensor, dt: Tensor, settings: Settings[Tensor]) -> "Motion":
         mean = approach(self.force, force, dt, self.age.minimum(settings.lean_seconds))
