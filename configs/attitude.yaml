@@ -1,6 +1,6 @@
 # python -m experiments.attitude --data DATA
 output: outputs
-epochs: 40
+epochs: 30
 learning_rate: 0.25
 # The recordings in a step of training, besides the copies without a magnetometer; and the most rows of each.
 size: 64
@@ -9,6 +9,8 @@ steps: 12400
 scored_steps: null
 # The laboratories to leave out in turn; all by default.
 held_out: null
+# These stay at their start. The recordings are mostly of sound sensors, and would trade recovery for a little accuracy.
+fixed: [first_bias, large_bias_by_seen, large_bias_evidence, heading_by_youth, youth_seconds, suspect_field, magnetometer_by_surprise]
 start:
   gyroscope: 2.0e-07
   gyroscope_by_rate: 1.0e-06
@@ -23,13 +25,13 @@ start:
   disturbance: 1.0e-04
   distrust_seconds: 0.3
   field_seconds: 10
-  suspect_field: 0.07
-  first_bias: 5.0e-04
+  suspect_field: 0.1
+  first_bias: 4.0e-04
   least_bias: 1.0e-07
   usual_bias: 3.0e-06
   small_bias_by_seen: 0.3
-  large_bias_by_seen: 0.2
-  large_bias_evidence: 5000
+  large_bias_by_seen: 0.25
+  large_bias_evidence: 7000
   first_force_bias: 8.0e-04
   force_bias: 3.0e-07
   first_scale: 2.0e-05
@@ -39,8 +41,11 @@ start:
   velocity_by_sway: 3
   lean_seconds: 2
   swing_seconds: 0.7
-  sway_seconds: 40
+  sway_seconds: 60
   sway_share_at_rest: 1.0e-04
+  first_sway: 3.0e-03
+  first_sway_by_vigour: 0.02
+  first_sway_seconds: 2
   tilt_by_lean: 0.3
   usual_lean: 5.0e-03
   usual_lean_by_sway: 0.2
@@ -51,11 +56,11 @@ start:
   bias_by_steady_turn: 0.02
   first_drift: 1.0e-08
   first_turn_scale: 5.0e-06
-  heading_by_bias: 2
+  heading_by_bias: 5
   heading_by_lean: 1
   heading_by_doubt: 0.03
-  heading_by_youth: 5.0e-03
-  youth_seconds: 1
+  heading_by_youth: 7.0e-03
+  youth_seconds: 1.3
   drift_by_bias: 1.0e-04
   drift_by_doubt: 1.0e-05
   drift_by_ambiguity: 0.1
@@ -65,7 +70,7 @@ start:
   renewal_by_doubt: 10
   magnetometer_by_unrest: 0.2
   magnetometer_by_novelty: 1.0e-04
-  magnetometer_by_surprise: 2
+  magnetometer_by_surprise: 0.3
   unrest_seconds: 50
   usual_doubt: 3.0e-03
   usual_doubt_by_unrest: 5

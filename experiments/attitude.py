@@ -88,6 +88,7 @@ def main(
     data: Path,
     output: Path,
     start: dict[str, float],
+    fixed: list[str],
     epochs: int,
     learning_rate: float,
     size: int,
@@ -101,10 +102,17 @@ def main(
 
     def trained(without: str | None) -> torch.Tensor:
         return train(
-            [each for each in recordings if each.laboratory != without], start, epochs, learning_rate, size, steps
+            [each for each in recordings if each.laboratory != without],
+            start,
+            fixed,
+            epochs,
+            learning_rate,
+            size,
+            steps,
         )
 
     learned = pd.Series(trained(None).tolist(), Settings._fields).map("{:.2g}".format)
+    print("trained on all:", learned.to_dict(), flush=True)
     names = held_out or dict.fromkeys(each.laboratory for each in recordings)
     table = pd.concat(
         compared(with_settings(trained(x)), [each for each in judged if each.laboratory == x]) for x in names

@@ -12,12 +12,20 @@ from torch.nn.utils.rnn import pad_sequence
 from torchfilter import SO3, AttitudeFilter, AttitudeResult
 from torchfilter._models.attitude.settings import LEARNED, Settings
 
-from .imu_recordings import Recording, flight, shortened, spoiled, stillness, tumble
+from .imu_recordings import Recording, flight, shortened, spoiled, stillness, tumble, window
 
 ROTATIONS = SO3()
 FAULTS = ("bias", "late", "bias", "slip", "bias", "clipping")
 # What each of the other groups of recordings counts for, beside one laboratory.
-WEIGHTS = {"spoiled": 0.8, "flights": 0.6, "stillness": 0.2, "tumbles": 0.4, "no magnetometer": 0.8, "smoothed": 3}
+WEIGHTS = {
+    "spoiled": 0.8,
+    "flights": 0.6,
+    "stillness": 0.2,
+    "tumbles": 0.4,
+    "no magnetometer": 0.8,
+    "smoothed": 3,
+    "windows": 2.5,
+}
 # Errors below this many degrees hardly count; and the truth may be off by so many.
 FLOOR, TRUTH = 0.2, 0.8
 
@@ -66,7 +74,7 @@ def with_settings(values: torch.Tensor) -> AttitudeFilter:
 def lessons(
     real: Sequence[Recording], size: int, steps: int, random: np.random.Generator
 ) -> dict[str, list[Recording]]:
-    """`size` recordings: each laboratory's, and fresh spoiled and simulated ones; then a few without a magnetometer."""
+    """`size` recordings, real, spoiled and simulated; then fresh picks from the real ones, for further lessons."""
     groups: dict[str, list[Recording]] = {}
     real = [shortened(recording, steps) for recording in real]
     for recording in real:
@@ -86,6 +94,11 @@ def lessons(
     for name, count in (("no magnetometer", 3), ("smoothed", 1)):
         picks = [group[index] for group in laboratories for index in random.integers(len(group), size=count)]
         groups[name] = [each._replace(magnetometer=np.nan * each.gyroscope) for each in picks]
+    groups["windows"] = [
+        window(group[index], steps // 4, random)
+        for group in laboratories
+        for index in random.integers(len(group), size=6)
+    ]
     return groups
 
 
@@ -123,7 +136,13 @@ def slopes(values: torch.Tensor, recordings: Sequence[Recording], smooth: bool) 
 
 
 def train(
-    real: Sequence[Recording], start: dict[str, float], epochs: int, learning_rate: float, size: int, steps: int
+    real: Sequence[Recording],
+    start: dict[str, float],
+    fixed: Sequence[str],
+    epochs: int,
+    learning_rate: float,
+    size: int,
+    steps: int,
 ) -> torch.Tensor:
     random, first = np.random.default_rng(0), torch.tensor(Settings(**start), dtype=torch.float64)
     change = torch.zeros_like(first)
@@ -134,12 +153,15 @@ def train(
         total = sum(WEIGHTS.get(name, 1) for name in groups)
         for name, group in groups.items():
             for each in group:
-                batches[name == "smoothed", len(each.sensors)].append((each, WEIGHTS.get(name, 1) / len(group) / total))
+                batches[name == "smoothed", name == "windows", len(each.sensors)].append(
+                    (each, WEIGHTS.get(name, 1) / len(group) / total)
+                )
         # This keeps a setting where it began unless the recordings insist.
         change.grad = 2e-3 * change
-        for (smooth, _), batch in batches.items():
+        for (smooth, _, _), batch in batches.items():
             recordings, weights = zip(*batch)
             change.grad += first.new_tensor(weights) @ slopes(first * change.exp(), recordings, smooth)
+        change.grad[[Settings._fields.index(name) for name in fixed]] = 0
         optimiser.step()
         schedule.step()
     return first * change.exp()

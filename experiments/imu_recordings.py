@@ -78,6 +78,14 @@ def shortened(recording: Recording, steps: int) -> Recording:
     return recording.near_its_score(steps)
 
 
+def window(recording: Recording, steps: int, random: np.random.Generator) -> Recording:
+    """A piece that starts in the middle of the motion. Its first sixth is not scored."""
+    scored = np.flatnonzero(recording.scored)
+    first = max(0, random.choice(scored[: max(1, np.searchsorted(scored, scored[-1] - steps))]) - steps // 6)
+    piece = recording.rows(slice(first, first + steps))
+    return piece._replace(scored=piece.scored & (np.arange(len(piece.scored)) >= steps // 6))
+
+
 def _direction(random: np.random.Generator) -> np.ndarray:
     vector = random.normal(size=3)
     return vector / np.linalg.norm(vector)

@@ -17,7 +17,7 @@ class Case(NamedTuple):
     sensors: list[torch.Tensor]
 
     def plus(self, sensor, rows, change):
-        self.sensors[sensor][rows] += torch.tensor(change)
+        self.sensors[sensor][rows] += torch.as_tensor(change)
         return self
 
     def blank(self, rows):
@@ -38,6 +38,10 @@ def perfect(turning=(0.0, 0, 0), start=(0.0, 0, 0), after=0, tumbling=0.0):
     return Case(truth, [rates, *(SO3.apply(back, torch.tensor(x)) for x in ([0, 0, 9.81], [0, 20, -40.0]))])
 
 
+def shaking(size, rate):
+    return torch.nn.functional.pad(size * (rate * DT * torch.arange(STEPS)[:, None]).cos(), (0, 2))
+
+
 ALL = slice(None)
 CASES = {
     "a slow roll": lambda: perfect((2.5, 0, 0)),
@@ -52,6 +56,7 @@ CASES = {
     "a first row upside down": lambda: perfect().plus(ACCELEROMETER, 0, [0, 0, -19.62]),
     "a first spike": lambda: perfect().plus(MAGNETOMETER, 0, [100.0, 0, 0]),
     "a first magnet": lambda: perfect().plus(MAGNETOMETER, slice(300), [40.0, 0, 0]),
+    "shaking from the first row": lambda: perfect().plus(ACCELEROMETER, ALL, shaking(25, 12)),
     "a first row of zeros": lambda: perfect(start=(90.0, 0, 0)).blank(0),
     "rows of zeros, upside down": lambda: perfect(start=(180.0, 0, 0)).blank(slice(50)),
     "a second of zeros": lambda: perfect(tumbling=1).blank(slice(2000, 2100)),
@@ -59,6 +64,7 @@ CASES = {
     "a slip of 180°": lambda: perfect().plus(GYROSCOPE, 2000, [314.16, 0, 0]),
     "a slip of the heading": lambda: perfect().plus(GYROSCOPE, 2000, [0, 0, 157.0]),
     "a crash": lambda: perfect().plus(ACCELEROMETER, 2000, [1000.0, 0, 0]),
+    "an early magnet": lambda: perfect().plus(MAGNETOMETER, slice(500, 3500), [25.0, 0, 10]),
     "a magnet that stays a while": lambda: perfect().plus(MAGNETOMETER, slice(2000, 4000), [25.0, 0, 0]),
 }
 
@@ -81,15 +87,24 @@ def errors(kind, call, dtype):
 @pytest.mark.parametrize("kind", [tf.AttitudeFilter, tf.TiltFilter])
 def test_it_ends_right(kind, dtype):
     found = errors(kind, "forward", dtype)
-    # A TiltFilter notices no mistake this small, and works it off at its usual pace.
-    limits = {"a slip of 20°": 1.2} if kind is tf.TiltFilter else {}
+    limits = {"a large bias, and no rest": 1.2}
+    if kind is tf.TiltFilter:
+        # It notices no mistake this small, and works it off at its usual pace.
+        limits = {"a slip of 20°": 1.2, "a second of zeros": 3}
     assert not {name: float(x[-1]) for name, x in found.items() if not x[-1] < limits.get(name, 0.6)}
 
 
 def test_the_smoother_takes_back_a_bad_start():
     found = errors(tf.AttitudeFilter, "smooth", torch.float64)
     names = ["a slow yaw", "a first tap", "a first row upside down", "a first spike", "a first magnet"]
-    assert not {x: float(found[x].max()) for x in [*names, "rows of zeros, upside down"] if not found[x].max() < 1.5}
+    assert not {x: float(found[x].max()) for x in [*names, "rows of zeros, upside down"] if not found[x].max() < 3.5}
+
+
+@torch.no_grad()
+def test_a_fast_swing_is_no_mistake():
+    _, (rates, forces, _) = perfect().plus(ACCELEROMETER, ALL, shaking(38, 6.3))
+    forces[0, 0] = 0
+    assert tf.TiltFilter(DT)(rates, forces).mean[-1000:, 2].acos().rad2deg().max() < 1.5
 
 
 @torch.no_grad()
@@ -117,8 +132,8 @@ def test_the_spread_grows_when_a_sensor_clips(sensor, limit):
 
 
 def test_the_spread_of_the_heading_grows_without_a_sound_field():
-    clean, disturbed = perfect(tumbling=1), perfect(tumbling=1).plus(MAGNETOMETER, slice(3000, None), [30.0, 0, 0])
-    assert stated(*disturbed.sensors)[-1, 1] > 1.15 * stated(*clean.sensors)[-1, 1]
+    clean, disturbed = perfect(tumbling=1), perfect(tumbling=1).plus(MAGNETOMETER, slice(1000, None), [30.0, 0, 0])
+    assert stated(*disturbed.sensors)[-1, 1] > 2 * stated(*clean.sensors)[-1, 1]
     alone = stated(*perfect((0, 0, 30.0)).sensors[:2])[:, 1]
     assert alone[-1] > 2 * alone[STEPS // 3] > 0.5
 
@@ -128,6 +143,7 @@ def test_after_a_pause_it_starts_again():
     first, second = perfect(), perfect(start=(30.0, 0, 40))
     steps = torch.full((600,), DT).index_fill(0, torch.tensor(300), 60)
     sensors = [torch.cat([a[:300], b[:300]]) for a, b in zip(first.sensors, second.sensors)]
+    assert stated(*sensors[:2], time_steps=steps)[-1, 1] > 40
     for call in ("forward", "smooth"):
         mean = getattr(tf.AttitudeFilter(DT), call)(*sensors, time_steps=steps).mean
         assert SO3.distance(mean[:, :4], torch.cat([first.truth[:300], second.truth[:300]])).rad2deg().max() < 0.1

@@ -319,3 +319,9 @@ def test_real_recordings_with_no_units(name, data, capsys):
         assert main(["attitude", write({"t": frame.time_s, "g{}": rates * rate, "a{}": forces * force})]) == 0
         report = capsys.readouterr().out
         assert all(f"unit: {unit}," in report for unit in units) and "warning" not in report
+
+
+@pytest.mark.parametrize(("clock", "scale"), [("timeMs", 1000), ("packet_time", 1)])
+def test_ordinary_names_are_taken_for_nothing_else(clock, scale, read):
+    report = read(write({clock: scale * TIMES, "gyr{X}": W, "a{} (m/s2)": A, "m{} (G)": M / 100}))
+    assert "ArduPilot" not in report and "mx (G)" in report

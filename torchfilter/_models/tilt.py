@@ -26,8 +26,8 @@ _DIFFUSION = (2.7e-6, 1.2e-4, 2.1e-9)
 _INITIAL_VARIANCE = (1e-2, 1.0, 1e-4)
 # The spectral density of the velocity about zero, in (m/s)² s.
 _VELOCITY_DENSITY = 1.3e-2
-# A speed that no hand reaches shows a mistake. A second then adds these variances for each (m/s)² of the excess.
-_MISTAKEN_SPEED, _DOUBT = 5.0, (1e-2, 1e-2, 1e-6)
+# Only an "up" that is far wrong builds up this speed. A second then adds these variances for each (m/s)² of the excess.
+_MISTAKEN_SPEED, _DOUBT = 50.0, (1e-2, 1e-2, 1e-6)
 
 
 class _IsotropicBlocks(Covariance):

@@ -12,7 +12,7 @@ from .watch import approach
 # The field is averaged over the first before it is judged, and changes are seen against the second.
 _FIELD_SECONDS, CHANGE_SECONDS = 0.1, 0.5
 # A field that has held for up to so many seconds gives way to one that holds this many times as long.
-MOST_SUPPORT, _RIVAL_FACTOR = 12.0, 5.0
+MOST_SUPPORT, _RIVAL_FACTOR = 12.0, 10.0
 
 
 class Field(NamedTuple):
@@ -40,8 +40,12 @@ class Field(NamedTuple):
         """Whether what was taken for the earth's field has turned out to be a disturbance."""
         return self.rival > _RIVAL_FACTOR * self.support
 
-    def after(self, parts: Tensor, elapsed: Tensor, moving: Tensor, settings: Settings[Tensor]) -> "Field":
-        """`moving` runs from 0 at rest to 1."""
+    @property
+    def rivalry(self) -> Tensor:
+        """The variance of north, for the chance that the rival is the earth's."""
+        return (0.5 * self.rival / (_RIVAL_FACTOR * self.support + 1)).square()
+
+    def after(self, parts: Tensor, elapsed: Tensor, settings: Settings[Tensor]) -> "Field":
         age = self.age
         now = approach(self.now, parts, elapsed, age.clamp(max=_FIELD_SECONDS))
         earth = torch.where(age > 0, self.earth, now)
@@ -56,8 +60,7 @@ class Field(NamedTuple):
             earth=approach(earth, now, elapsed, age.minimum(settings.field_seconds) / field.trust),
             unrest=approach(self.unrest, error.clamp(max=1), elapsed, age.minimum(settings.unrest_seconds)),
             support=(self.support + elapsed * field.trust).clamp(max=MOST_SUPPORT),
-            # A field that holds while the sensor moves is more surely the earth's.
-            rival=torch.where(is_rivalled, self.rival + elapsed * (1 + moving), 0.0),
+            rival=torch.where(is_rivalled, self.rival + elapsed, 0.0),
             age=age + elapsed,
         )
 

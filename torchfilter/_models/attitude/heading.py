@@ -30,6 +30,8 @@ _FIRST_HEADING, _FIRST_DELAY = 10.0, 0.02**2
 _HALF_MOVING = 0.01
 # The first stage's corrections of its heading are half undone when its variance is this many times below this one's.
 _HINDSIGHT = 300.0
+# The noise of a rival field that has held for two seconds, over the square of the turn that it asks for.
+_RIVAL_DENSITY = 100.0
 
 
 class Heading(NamedTuple):
@@ -61,6 +63,10 @@ class HeadingBelief(NamedTuple):
     def field(self) -> Field:
         return Field(*self.parts.split(2, -1), *self.judgements.split(1, -1), age=self.age)  # type: ignore[misc]
 
+    @property
+    def shown(self) -> Carry:
+        return Carry(self.mean, self.covariance + pad(self.field.rivalry.unsqueeze(-1), (0, HEADINGS.size - 1) * 2))
+
     def with_field(self, field: Field) -> "HeadingBelief":
         judgements = joined(field.suspicion, field.unrest, field.support, field.rival)
         return self._replace(parts=joined(field.now, field.lately, field.earth), judgements=judgements, age=field.age)
@@ -87,7 +93,7 @@ def heading_step(
         torch.where(seen, reading, identity(3, reading)[1]), matrix, tilt.rate, estimate.delay
     )
     moving, steepness = tilt.sway / (tilt.sway + _HALF_MOVING), dot(parts, parts) / parts[:, :1].square()
-    field, turning, up = before.field.after(parts, elapsed, moving, settings), dot(tilt.rate, tilt.rate), matrix[:, 2]
+    field, turning, up = before.field.after(parts, elapsed, settings), dot(tilt.rate, tilt.rate), matrix[:, 2]
     surprise = _ANGLE.log(estimate.angle, angle)
     doubt = approach(before.doubt, field.trust * surprise, elapsed, settings.doubt_seconds)
     heard = before.with_field(field)._replace(doubt=doubt, waited=torch.zeros_like(waited))
@@ -113,7 +119,12 @@ def heading_step(
     density = settings.magnetometer + settings.magnetometer_by_rate * turning
     density = density + settings.disturbance * field.suspicion.square() + settings.magnetometer_by_unrest * field.unrest
     density = density + settings.magnetometer_by_novelty / (field.support + 0.1)
-    density = density + settings.magnetometer_by_surprise * ((1 - field.trust) * surprise).square()
+    # A suspect field counts for less the farther it would turn the heading, and for nothing while it is a rival.
+    suspected = (
+        settings.magnetometer_by_surprise * (1 - field.trust).square()
+        + _RIVAL_DENSITY * (field.rival / 2).clamp(max=1) ** 4
+    )
+    density = density + suspected * surprise.square()
     # The first stage corrects its heading for an old drift, which the field may have undone already.
     known = _HINDSIGHT * tilt.heading_variance
     undone = torch.where(starts, 0.0, tilt.hindsight * known / (known + before.covariance[:, 0, :1]))

@@ -126,7 +126,5 @@ class AttitudeStep(Recurrence[Readings[Tensor], AttitudeState[Tensor], Results, 
             ) if self.links == "tilt" else results
         errors = with_a_usual_bias(tilt, settings)
         spread = errors.covariance if self.wants_covariance else None
-        shown = reported(
-            Carry(corrected(tilt.mean, errors.mean), spread), heading and Carry(heading.mean, heading.covariance)
-        )
+        shown = reported(Carry(corrected(tilt.mean, errors.mean), spread), heading and heading.shown)
         return state, Results(shown.mean, shown.covariance, weights=results.weights)

@@ -29,7 +29,8 @@ _LARGEST_BIAS, _USUAL_BIAS, _BIAS_JUMP = 0.1, 0.015, 0.005
 _MOTION_SECONDS, _PAUSE_SECONDS = 0.3, 2.0
 # The density of the turn that a gyroscope misses, over its squared overshoot.
 _MISSED_TURN = 0.05
-_CALM_SECONDS = 0.7
+# A sensor is calm once it has been steady for the first; and a mean force counts once it is over the second.
+_CALM_SECONDS, _LEAST_AGE = 0.7, 0.5
 
 
 class _Advanced(NamedTuple):
@@ -63,7 +64,7 @@ def tilt_step(
     goes_on, period, hiss = has_force & (dt > 0), dt.clamp(1e-9, 0.1), (both - samples.mean)[:, :3]
     observed = joined(*[goes_on] * 3, goes_on & rest.shows_the_bias)
     # A sensor whose own readings are steady does not sway, whatever a wrong bias makes of them.
-    sway = motion.sway * torch.where(motion.steady > _CALM_SECONDS, settings.sway_share_at_rest, 1.0)
+    sway = motion.likely_sway(settings) * torch.where(motion.steady > _CALM_SECONDS, settings.sway_share_at_rest, 1.0)
     loose = settings.velocity + settings.velocity_by_sway * sway
     given: Inputs[Tensor] = Inputs(
         observations=joined(-estimate.velocity, dot(up, samples.recent[:, :3] - estimate.bias)),
@@ -91,9 +92,9 @@ def tilt_step(
         dot(motion.force, motion.force),
         turn_upward(motion.force),
     )
-    is_lost = (motion.force[:, 2:] < 0.5 * strength.sqrt()) & (strength > GRAVITY**2 / 4)
+    is_lost = (motion.force[:, 2:] < 0.5 * strength.sqrt()) & (strength > GRAVITY**2 / 4) & (age > _LEAST_AGE)
     starts = has_force & ((age == 0) | is_lost | (dt > _PAUSE_SECONDS))
-    fresh = _started(ROTATIONS.compose(upward, after.mean[:, :4]), both, dt, settings)
+    fresh = _started(after, upward, age, both, dt, settings)
     after, results = hold_unless(starts, fresh, hold_unless(age > 0, after, before)), Results()
     if links:
         results = outputs.results._replace(innovation=None, predicted=-errors.mean)
@@ -114,7 +115,7 @@ def tilt_step(
         missed=missed * dt,
         ambiguity=rest.ambiguity,
         sway=motion.sway,
-        age=watch.motion.age,
+        age=torch.where(starts, 1e-3, watch.motion.age),
     )
     return after._replace(watch=watch._replace(motion=watch.motion._replace(lead=lead)).packed()), handover, results
 
@@ -161,7 +162,9 @@ def _densities(
     missed = _MISSED_TURN * outer(ahead.rate_overshoot, ahead.rate_overshoot) + hidden.unsqueeze(-1) * identity(3, dt)
     # A mean force that leans shows a wrong tilt, and corrections that keep to one way show a wrong bias.
     tilt_variance = diagonal(before.covariance)[:, :2].sum(-1, keepdim=True)
-    leaning = beyond(motion.lean(settings), settings.usual_lean + settings.usual_lean_by_sway * motion.sway)
+    leaning = beyond(
+        motion.lean(settings), settings.usual_lean + settings.usual_lean_by_sway * motion.likely_sway(settings)
+    )
     usual_creep = settings.usual_creep + settings.usual_creep_by_tilt * tilt_variance
     gyroscope = settings.gyroscope + settings.gyroscope_by_rate * dot(ahead.rate, ahead.rate)
     jolting = settings.accelerometer_by_jerk * dot(force_change, force_change) * dt
@@ -199,17 +202,29 @@ def _crossing(vector: Tensor) -> Tensor:
     return torch.linalg.cross(identity(3, vector)[None], vector.unsqueeze(-2)).mT
 
 
-def _started(rotation: Tensor, both: Tensor, dt: Tensor, settings: Settings[Tensor]) -> TiltBelief:
-    first = first_tilt(settings, len(both))
+def _started(
+    old: TiltBelief, upward: Tensor, age: Tensor, both: Tensor, dt: Tensor, settings: Settings[Tensor]
+) -> TiltBelief:
+    """It keeps what it had learned of the bias, and its heading, though that may now be anything."""
+    first, estimate, is_old = first_tilt(settings, len(both)), Estimate.unpacked(old.mean), age > 2 * _LEAST_AGE
     samples, motion = Watch.unpacked(first.watch)
-    motion = motion._replace(force=motion.force + GRAVITY * identity(3, both)[2], age=motion.age + dt.clamp(1e-3, 0.1))
-    watch = Watch(samples._replace(last=both, recent=both, mean=both), motion)
-    return first._replace(mean=pad(rotation, (0, ERRORS.size - 3)), watch=watch.packed())
+    # A mean force from which it starts again must not give way to the next sample.
+    memory = torch.where((age > 0) & (dt <= _PAUSE_SECONDS), _LEAST_AGE, dt.clamp(1e-3, 0.1))
+    motion = motion._replace(force=motion.force + GRAVITY * identity(3, both)[2], age=memory)
+    watch = Watch(samples._replace(last=both, recent=both, mean=both), motion).packed()
+    fresh = Estimate.unpacked(first.mean)._replace(
+        rotation=ROTATIONS.compose(upward, estimate.rotation), bias=torch.where(is_old, estimate.bias, 0.0)
+    )
+    turned = torch.where(is_old | ((age > 0) & (dt > _PAUSE_SECONDS)), old.covariance[:, 2, 2:3] + 1, 0.0)
+    # To be lost again so soon takes a huge bias.
+    huge = (is_old & (age < 10) & (dt <= _PAUSE_SECONDS)).to(dt.dtype) * (2 * _LARGEST_BIAS) ** 2
+    doubts = torch.diag_embed(pad(joined(pad(turned, (2, 3)), *[huge] * 3), (0, 7)))
+    return TiltBelief(joined(*fresh), first.covariance + doubts, watch, first.rested)
 
 
 def _link_over_a_start(before: TiltBelief, upward: Tensor, age: Tensor) -> Results:
     """A start that is soon taken back passes its new rotation on to the rows before it. A later one passes nothing."""
     is_rotation = pad(torch.ones_like(before.mean[:, :3]), (0, ERRORS.size - 3))
-    gain = torch.diag_embed(torch.where(age < _MOTION_SECONDS, is_rotation, 0.0))
+    gain = torch.diag_embed(torch.where(age < 2 * _LEAST_AGE, is_rotation, 0.0))
     turned = pad(ROTATIONS.to_rotation_vector(upward), (0, ERRORS.size - 3))
     return Results(gain=gain, conditional=before.covariance, previous=torch.zeros_like(turned), predicted=-turned)

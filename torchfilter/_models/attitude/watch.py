@@ -15,7 +15,7 @@ _RECENT_SECONDS, _MEAN_SECONDS = 0.1, 0.5
 # No gyroscope and no accelerometer has a smaller range; and a sample that changes by less than this share is flat.
 _LEAST_RATE_RANGE, _LEAST_FORCE_RANGE, _FLAT = 2.0, 12.0, 1e-3
 # The numbers in a packed `Watch`.
-WATCHED = 52
+WATCHED = 53
 
 
 def approach(mean: Tensor, value: Tensor, elapsed: Tensor, seconds: Tensor | float) -> Tensor:
@@ -66,6 +66,8 @@ class Motion(NamedTuple):
     swing: Tensor
     slow_swing: Tensor
     sway: Tensor
+    # The mean square of the rest of the force, which shows at once what the sway takes seconds to.
+    vigour: Tensor
     # The running mean of the tilt's corrections per second, in the sensor's frame: what a wrong bias causes.
     creep: Tensor
     # By how much the reported heading differs from the filter's own, for the prior of a usual bias.
@@ -73,6 +75,11 @@ class Motion(NamedTuple):
     # The time for which the samples have been steady; and that since the filter started, or started again.
     steady: Tensor
     age: Tensor
+
+    def likely_sway(self, settings: Settings[Tensor]) -> Tensor:
+        """With what a young filter cannot have seen yet."""
+        unseen = settings.first_sway + settings.first_sway_by_vigour * self.vigour
+        return self.sway + unseen / (1 + (self.age / settings.first_sway_seconds).square())
 
     def lean(self, settings: Settings[Tensor]) -> Tensor:
         """The squared angle of the mean force from the vertical, as far as it outlasts a second averaging."""
@@ -84,8 +91,17 @@ class Motion(NamedTuple):
         swing = approach(self.swing, (force - mean) * settings.lean_seconds, dt, settings.lean_seconds)
         slow = approach(self.slow_swing, swing, dt, settings.swing_seconds)
         sway = approach(self.sway, dot(slow, slow), dt, self.age.minimum(settings.sway_seconds))
+        vigour = approach(self.vigour, dot(force - mean, force - mean), dt, self.age.minimum(settings.sway_seconds))
         return Motion(
-            mean, swing, slow, sway, self.creep, self.lead, torch.where(is_steady, self.steady + dt, 0.0), self.age + dt
+            mean,
+            swing,
+            slow,
+            sway,
+            vigour,
+            self.creep,
+            self.lead,
+            torch.where(is_steady, self.steady + dt, 0.0),
+            self.age + dt,
         )
 
 
@@ -95,8 +111,8 @@ class Watch(NamedTuple):
 
     @classmethod
     def unpacked(cls, packed: Tensor) -> "Watch":
-        samples, motion = packed.split([36, 16], -1)
-        return cls(Samples(*samples.split(6, -1)), Motion(*motion.split([3, 3, 3, 1, 3, 1, 1, 1], -1)))
+        samples, motion = packed.split([36, 17], -1)
+        return cls(Samples(*samples.split(6, -1)), Motion(*motion.split([3, 3, 3, 1, 1, 3, 1, 1, 1], -1)))
 
     def packed(self) -> Tensor:
         return torch.cat([*self.samples, *self.motion], -1)

@@ -65,7 +65,7 @@ def _clocks(recording: Recording, options: Namespace, duration: float | None) ->
     if name and (stated := stated_unit(table, recording.timing, "time")):
         return [Clock(sizes[stated.unit], f"with times in {stated.unit}, {stated.origin}")]
     rate = stated_rate(table) if options.rate is None else check_positive("--rate", options.rate)
-    if not name or _COUNTER.search(words_of(name)) or (step == 1 and (rate or duration is None)):
+    if not name or (_COUNTER.search(words_of(name)) and step % 1 == 0) or (step == 1 and (rate or duration is None)):
         if rate:
             return [Clock(1 / rate, "as --rate says" if options.rate else "as a comment states")]
         problem = f"{name!r} seems to count rows" if name else "no column looks like a time"

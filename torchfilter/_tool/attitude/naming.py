@@ -105,7 +105,9 @@ def _candidates(table: Table, own: str | None) -> Iterator[tuple[str, Triple]]:
         elif before != "column" and not re.search("grav", words):
             ends = [word for word in before.split() if not word.isdigit()] or [""]
             by_letter = [x for x in SENSORS if any(re.fullmatch(_LETTERS[x], end) for end in (ends[0], ends[-1]))]
-            for sensor in ([x for x in SENSORS if unit_of_name(name, x)] or by_letter)[:1]:
+            # A magnetometer in gauss is no accelerometer in g.
+            by_unit = [] if "magnetometer" in by_letter else [x for x in SENSORS if unit_of_name(name, x)]
+            for sensor in (by_unit or by_letter)[:1]:
                 yield sensor, Triple(table, columns, _demerit(words) + of_file + _BY_LETTER_OR_UNIT)
     if own and all(before == "column" for (before, _), _ in triples):
         readings = [index for index in range(len(table.header)) if _may_be_readings(table, index)]

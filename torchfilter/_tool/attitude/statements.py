@@ -38,9 +38,10 @@ _NUMBER = r"(\d+(?:[.,]\d+)?)"
 _RATE = re.compile(rf"{_NUMBER}[ ,;\t]*(k?)hz|(?:sampl\w* ?(?:rate|freq\w*)|\bfs|\bodr)(?:\W|hz)*{_NUMBER}\s*$")
 _PERIOD = re.compile(rf"(?:sampl\w* ?(?:period|interval)|\bdt)\W*{_NUMBER} ?(s|ms|us)\b")
 _OTHER_RATE = re.compile(r"filter(?! profile)|cut|band|pass|lpf|mag|baro|gps|gnss|clock|cpu")
+# The case counts, since anyone may call columns `timeMs` and `gyrX`.
 _AUTOPILOTS = {
     "PX4": (r"gyro_rad\W?0\W?|timestamp_sample",),
-    "ArduPilot": (r"(.*\W)?time[um]s", r"(.*\W)?gyrx"),
+    "ArduPilot": (r"(.*\W)?Time[UM]S", r"(.*\W)?GyrX"),
     "MAVLink": (r"(.*\W)?time_(usec|boot_ms)", r"(.*\W)?xgyro"),
 }
 
@@ -115,6 +116,6 @@ def stated_rate(table: Table) -> float | None:
 
 def autopilot(table: Table) -> str | None:
     """Whose log it is, of those whose axes are forward, right, down."""
-    names = [name.strip().casefold() for name in table.header]
+    names = [name.strip() for name in table.header]
     has = {who: (any(re.fullmatch(x, name) for name in names) for x in marks) for who, marks in _AUTOPILOTS.items()}
     return next((who for who, marks in has.items() if all(marks)), None)
