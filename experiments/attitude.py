@@ -121,9 +121,9 @@ def main(
     figure, axes = panels(2, 2)
     for axis, ((mode, angle), rows) in zip(axes.flat, table.groupby(["mode", "angle"], sort=False)):
         for name, own in rows.groupby("laboratory", sort=False):
-            axis.loglog(own.VQF, own.ours, "o", label=name)
+            axis.plot(own.VQF, own.ours, "o", label=name)
         axis.axline((1, 1), (2, 2), color="0.6", linewidth=1)
-        axis.set(title=f"{angle}, {mode}", xlabel="VQF's error, degrees", ylabel="ours, held out")
+        axis.set(title=f"{angle}, {mode}", xlabel="VQF's error, degrees", ylabel="ours, held out", xlim=0, ylim=0)
     axes[0, 0].legend()
     degrees = table[table["mode"] == "causal"].pivot_table(["ours", "VQF"], "laboratory", "angle", sort=False)
     tables = (
