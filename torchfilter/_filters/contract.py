@@ -212,7 +212,9 @@ class _Operations(DispatchMode):
 
     def __exit__(self, *_: object) -> None:
         super().__exit__()
-        self.draws = bool(self.states) or self.others != self._other_generators()
+        # Attention is marked as random even without dropout, so the generators themselves are asked.
+        has_drawn = any(not torch.equal(generator.get_state(), state) for generator, state in self.states)
+        self.draws = has_drawn or self.others != self._other_generators()
         for generator, state in reversed(self.states):
             generator.set_state(state)
 
