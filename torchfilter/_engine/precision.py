@@ -38,3 +38,7 @@ def exact_products(like: Tensor) -> AbstractContextManager[object]:
     """Apple's GPUs have no float64, and round no products."""
     may_round = like.dtype == torch.float32 and like.device.type != "mps" and not torch.compiler.is_compiling()
     return _InFloat64() if may_round and _products_are_rounded() else nullcontext()
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from .._checks import check_choice, check_count, check_positive
+from .._engine.precision import widest_dtype
 from .._engine.trees import present
 from .._filters.base import Filter, refusal
 from .._filters.beliefs import Gaussian
@@ -232,7 +233,7 @@ class FilterModule(LightningModule):
     def _evaluate(self, stage: str, batch: Batch) -> None:
         has_innovation = not isinstance(self.filter, Filter) or self.filter._has_innovation
         result = self._run(batch, extras=["innovation_covariance"] * has_innovation)
-        widest = torch.float32 if self.device.type == "mps" else torch.float64
+        widest = widest_dtype(self.device)
         self._totals.append(torch.stack(self._loss(batch, result)).to(widest))
         updates: dict[str, tuple[Tensor | None, ...]] = {}
         _, observations = self._manifolds(result)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._engine.driver import scan
+from ..._engine.precision import widest_dtype
 from ..._engine.recurrence import Input, Layout, Outcome
 from ..._engine.trees import leaves, map_tree, present
 from ..._filters.job import Job
@@ -26,6 +27,8 @@ def smoothed(
     job: Job[AttitudeState[Tensor], AttitudeState[Tensor]], inputs: Readings[Input], wants_covariance: bool
 ) -> Run:
     axes, heading = job.call.axes, None
+    # A heading that nothing observes is all but a multiple of the bias, and float32 cannot invert their covariance.
+    inputs = map_tree(lambda x: x.to(widest_dtype(axes.device)) if x.is_floating_point() else x, inputs)
     run = _smoothed_stage(job, inputs, "tilt", wants_covariance)
     tilt, (last, _) = Carry(present(run.results.mean), run.results.covariance), stages(run.final)
     if inputs.magnetometer is not None:
@@ -40,7 +43,8 @@ def smoothed(
         run = run._replace(final=AttitudeState(*last, *present(stages(run.final)[1])))
     both = reported(*map_tree(lambda x: x.flatten(0, 1), (tilt, heading)))
     both = map_tree(lambda x: x.unflatten(0, tilt.mean.shape[:2]), both)
-    final, results = run.final, Results(both.mean, both.covariance, weights=run.results.weights)
+    results = Results(both.mean, both.covariance, weights=run.results.weights)
+    final, results = map_tree(lambda x: x.to(axes.dtype), (run.final, results))
     return Outcome(*((final, results) if axes.layout.has_batch else axes.from_batch((final, results))), run.report)
 
 
@@ -49,7 +53,7 @@ def _smoothed_stage(
 ) -> Run:
     """With a batch axis."""
     call, batch, steps = job.call, job.call.axes.layout.batch, job.call.axes.layout.steps
-    length = max(_MOST_ROWS // max(batch, 1), 2000)
+    dtype, length = inputs.settings.tensor.dtype, max(_MOST_ROWS // max(batch, 1), 2000)
     firsts, starts = range(0, max(steps, 1), length), [inputs.start]
 
     def forward(first: int) -> tuple[Run, Layout, Input | None]:
@@ -60,13 +64,13 @@ def _smoothed_stage(
             return given._replace(tensor=call.axes.unfolded(given)[:, first : first + length]) if is_cut else given
 
         piece = map_tree(cut, inputs._replace(start=None), leaf=Input)._replace(start=starts[first // length])
-        run = job.checked(scan(AttitudeStep(False, stage, call.axes.dtype), piece, layout, call.backend))
+        run = job.checked(scan(AttitudeStep(False, stage, dtype), piece, layout, call.backend))
         return run, layout, piece.active
 
     for first in firsts[:-1]:
         run, layout, _ = forward(first)
         starts.append(AttitudeState(*[layout.as_input(x, timed=False) for x in leaves(run.final)]))
-    backward = StateSmoother(ERRORS if stage == "tilt" else HEADINGS, wants_covariance, call.axes.dtype)
+    backward = StateSmoother(ERRORS if stage == "tilt" else HEADINGS, wants_covariance, dtype)
     pieces: list[Results] = []
     for first in reversed(firsts):
         run, layout, active = forward(first)
