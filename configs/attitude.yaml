@@ -10,7 +10,7 @@ scored_steps: null
 # The laboratories to leave out in turn; all by default.
 held_out: null
 # These stay at their start. The recordings are mostly of sound sensors, and would trade recovery for a little accuracy.
-fixed: [first_bias, large_bias_by_seen, large_bias_evidence, heading_by_youth, youth_seconds, suspect_field, magnetometer_by_surprise]
+fixed: [first_tilt, smoothed_first_tilt, first_bias, large_bias_by_seen, large_bias_evidence, heading_by_youth, youth_seconds, suspect_field, magnetometer_by_surprise]
 start:
   gyroscope: 2.0e-07
   gyroscope_by_rate: 1.0e-06
@@ -26,6 +26,7 @@ start:
   distrust_seconds: 0.3
   field_seconds: 10
   suspect_field: 0.1
+  first_tilt: 0.09
   first_bias: 4.0e-04
   least_bias: 1.0e-07
   usual_bias: 3.0e-06
@@ -75,3 +76,6 @@ start:
   usual_doubt: 3.0e-03
   usual_doubt_by_unrest: 5
   doubt_seconds: 7
+  smoothed_first_tilt: 100
+  smoothed_velocity_by_sway: 1
+  smoothed_heading_by_bias: 0.3

@@ -57,7 +57,7 @@ def extremes(table: pd.DataFrame) -> pd.DataFrame:
         "stated / √(error² + 1°²)": table.stated / np.hypot(table.ours, 1),
     }
     worst = pd.DataFrame(shares).groupby(table["mode"] + " " + table.angle, sort=False).max()
-    return worst.T.rename_axis("the worst recording, held out")
+    return worst.T.rename_axis("the worst recording")
 
 
 @torch.no_grad()
@@ -129,7 +129,7 @@ def main(
     tables = (
         ratios(table).rename_axis("our error / VQF's, held out"),
         degrees.set_axis([" ".join(each) for each in degrees.columns], axis=1).rename_axis("causal error, degrees"),
-        extremes(table),
+        extremes(table).rename_axis("the worst recording, held out"),
         ratios(compared(AttitudeFilter(0.01), judged)).rename_axis("our error / VQF's, as shipped"),
         speed([each for each in judged if each.laboratory == "broad"]),
         learned.to_frame("trained on all").rename_axis("setting"),

@@ -91,14 +91,13 @@ def lessons(
     ]
     groups["tumbles"] = [tumble(steps // 3, random) for _ in range(count // 2 + 1)]
     laboratories = [group for name, group in groups.items() if name not in WEIGHTS]
-    for name, count in (("no magnetometer", 3), ("smoothed", 1)):
-        picks = [group[index] for group in laboratories for index in random.integers(len(group), size=count)]
-        groups[name] = [each._replace(magnetometer=np.nan * each.gyroscope) for each in picks]
-    groups["windows"] = [
-        window(group[index], steps // 4, random)
-        for group in laboratories
-        for index in random.integers(len(group), size=6)
-    ]
+
+    def picks(count: int) -> list[Recording]:
+        return [group[index] for group in laboratories for index in random.integers(len(group), size=count)]
+
+    groups["no magnetometer"] = [each._replace(magnetometer=np.nan * each.gyroscope) for each in picks(3)]
+    groups["smoothed"] = [*picks(2), *groups["flights"][:2]]
+    groups["windows"] = [window(each, steps // 4, random) for each in picks(6)]
     return groups
 
 
@@ -121,7 +120,7 @@ def losses(found: Scores, has_north: bool) -> torch.Tensor:
     # The score forgives a constant error of the heading, but a user does not.
     squares = found.errors.square() + torch.nn.functional.pad(0.15 * has_north * found.offset.square()[:, None], (1, 0))
     if found.stated is None:
-        return (squares[:, 0] + FLOOR**2).log() / 2
+        return (squares + FLOOR**2).log() @ squares.new_tensor([0.5, 0.25])
     ratios = ((found.stated.square() + TRUTH**2) / (squares.detach() + TRUTH**2)).log() / 2
     return ((squares + FLOOR**2).log() / 2 + 0.2 * ratios.square() + 0.3 * ratios**4).sum(-1)
 

@@ -18,7 +18,7 @@ from .watch import WATCHED
 
 # The errors are a rotation vector in the world's frame, and then those of the other parts of `Estimate`.
 ERRORS, BIAS = Euclidean(16), slice(6, 9)
-_FIRST_TILT, _FIRST_VELOCITY = 0.3**2, 1.0
+_FIRST_VELOCITY = 1.0
 
 
 class Estimate(NamedTuple):
@@ -58,6 +58,7 @@ class Handover(NamedTuple):
     # The square of a steady reading about the vertical, as far as it may be either a bias or a turn.
     ambiguity: Tensor
     sway: Tensor
+    # The time since this stage last started; at most the step's own, if that was in this step.
     age: Tensor
 
     @classmethod
@@ -97,7 +98,7 @@ def first_tilt(settings: Settings[Tensor], batch: int) -> TiltBelief:
     """Its age is 0, so the first reading starts it."""
     zero = torch.zeros_like(settings.bias)
     variances = joined(
-        *[zero + _FIRST_TILT] * 2,
+        *[settings.first_tilt] * 2,
         zero + 1e-8,
         *[zero + _FIRST_VELOCITY] * 3,
         *[settings.first_bias] * 3,

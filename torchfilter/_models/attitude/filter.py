@@ -12,11 +12,11 @@ from ..._engine.recurrence import Input
 from ..._engine.trees import named_leaves, present
 from ..._filters.call import Call
 from ..._filters.job import Job
-from ..._maths.covariance import positive_factor, register_zeros
+from ..._maths.covariance import register_zeros
 from ..._maths.manifolds import Euclidean, Manifold
 from ..._maths.tensors import Results
 from ..inertial import InertialFilter
-from .settings import DEFAULTS, LEARNED, Settings, further_factors
+from .settings import DEFAULTS, LEARNED, Settings, factors
 from .smoothing import Run, smoothed
 from .step import REPORTED, AttitudeState, AttitudeStep, Readings
 from .versions import further_settings, is_of_version_1, migrated
@@ -97,9 +97,7 @@ class AttitudeFilter(InertialFilter[AttitudeResult, AttitudeState[Tensor]]):
         return dict(zip(Settings._fields[:LEARNED], self._values().tolist()))
 
     def _values(self) -> Tensor:
-        return torch.cat(
-            [self.base * positive_factor(self.log_factor), self.further * further_factors(self.log_factor)], -1
-        )
+        return torch.cat([self.base, self.further], -1) * factors(self.log_factor)
 
     def extra_repr(self) -> str:
         return f"dt={self.dt}, backend={self.backend!r}"

@@ -89,9 +89,8 @@ def heading_step(
     estimate, waited, matrix = Heading.unpacked(before.mean), before.waited + dt, ROTATIONS.to_matrix(tilt.rotation)
     reading = torch.where(is_finite(reading).all(-1, keepdim=True), reading, 0.0)
     seen, elapsed = is_reading(reading) & ((waited > 0) | starts) & (tilt.age > 0), waited.clamp(min=1e-4)
-    angle, by_delay, parts = _bearing(
-        torch.where(seen, reading, identity(3, reading)[1]), matrix, tilt.rate, estimate.delay
-    )
+    reading = torch.where(seen, reading, identity(3, reading)[1])
+    angle, by_delay, parts = _bearing(reading, matrix, tilt.rate, estimate.delay)
     moving, steepness = tilt.sway / (tilt.sway + _HALF_MOVING), dot(parts, parts) / parts[:, :1].square()
     field, turning, up = before.field.after(parts, elapsed, settings), dot(tilt.rate, tilt.rate), matrix[:, 2]
     surprise = _ANGLE.log(estimate.angle, angle)
@@ -104,9 +103,8 @@ def heading_step(
     kept = 1 / (1 + (settings.bend_renewal * moving + settings.renewal_by_doubt * doubted) * dt)
     bending = torch.where(seen, settings.bend_by_change * field.change * elapsed * steepness.clamp(max=100), 0.0)
     heading = settings.heading + settings.heading_by_rate * turning + settings.heading_by_bias * tilt.bias_variance
-    if not links:
-        # The first readings are taken with a tilt that has not settled, unless it has been smoothed.
-        heading = heading + settings.heading_by_youth / (1 + (tilt.age / settings.youth_seconds) ** 4)
+    # The first readings are taken with a tilt that has not settled.
+    heading = heading + settings.heading_by_youth / (1 + (tilt.age / settings.youth_seconds) ** 4)
     drift = settings.drift_by_bias * tilt.bias_variance + settings.drift_by_ambiguity * tilt.ambiguity
     zero, drifting = torch.zeros_like(angle), pad(joined(-up * dt, dot(up, tilt.rate) * dt), (2, 1))
     variances = joined(
@@ -138,9 +136,8 @@ def heading_step(
         observed=seen,
         observed_tangent=seen,
     )
-    belief, outputs = linear_step(HEADINGS, _ANGLE, GaussianUpdate(), links, dt).step(
-        Carry(before.mean, before.covariance), given
-    )
+    step = linear_step(HEADINGS, _ANGLE, GaussianUpdate(), links, dt)
+    belief, outputs = step.step(Carry(before.mean, before.covariance), given)
     results = outputs.results._replace(innovation=None, weights=torch.where(seen, field.trust, 0.0))
     if links:
         results = hold_unless(starts, _link_over_a_start(last, fresh)._replace(weights=results.weights), results)
@@ -149,9 +146,8 @@ def heading_step(
 
 def _bearing(reading: Tensor, matrix: Tensor, rate: Tensor, delay: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The field's angle from north, at no delay; its slope by the delay; and its horizontal and vertical parts."""
-    east, north, up = matvec(matrix, ROTATIONS.apply(ROTATIONS.from_rotation_vector(-delay * rate), reading)).split(
-        1, -1
-    )
+    undelayed = ROTATIONS.apply(ROTATIONS.from_rotation_vector(-delay * rate), reading)
+    east, north, up = matvec(matrix, undelayed).split(1, -1)
     # A vertical field has no heading: it is given a horizontal part too small to be trusted.
     north = torch.where(east * east + north * north > 1e-12 * up * up, north, 1e-6 * up)
     flat = east * east + north * north

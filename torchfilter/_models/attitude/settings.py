@@ -4,6 +4,7 @@ from typing import Generic
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from typing_extensions import NamedTuple
 
 from ..._engine.trees import Leaf
@@ -29,6 +30,7 @@ class Settings(NamedTuple, Generic[Leaf]):
     field_seconds: Leaf
     # The field is half trusted at this relative error.
     suspect_field: Leaf
+    first_tilt: Leaf
     # The gyroscope's bias: the variance that the filter allows, and those of `with_a_usual_bias`.
     first_bias: Leaf
     least_bias: Leaf
@@ -85,6 +87,10 @@ class Settings(NamedTuple, Generic[Leaf]):
     usual_doubt: Leaf
     usual_doubt_by_unrest: Leaf
     doubt_seconds: Leaf
+    # What the smoother multiplies the settings of these names by.
+    smoothed_first_tilt: Leaf
+    smoothed_velocity_by_sway: Leaf
+    smoothed_heading_by_bias: Leaf
 
 
 # From `python -m experiments.attitude`.
@@ -103,6 +109,7 @@ DEFAULTS = Settings(
     distrust_seconds=0.25,
     field_seconds=21,
     suspect_field=0.1,
+    first_tilt=0.09,
     first_bias=0.0004,
     least_bias=3e-08,
     usual_bias=5.6e-06,
@@ -152,10 +159,24 @@ DEFAULTS = Settings(
     usual_doubt=0.0035,
     usual_doubt_by_unrest=5.2,
     doubt_seconds=15,
+    smoothed_first_tilt=100,
+    smoothed_velocity_by_sway=1.5,
+    smoothed_heading_by_bias=0.2,
 )
+_LEARNED_PLACES = dict(zip(Settings._fields, range(LEARNED)))
+_FACTOR_PLACES = [
+    _LEARNED_PLACES.get(name, _LEARNED_PLACES.get(name.partition("_by_")[0], LEARNED)) for name in Settings._fields
+]
+SMOOTHED = {name.removeprefix("smoothed_"): name for name in Settings._fields if name.startswith("smoothed_")}
 
 
-def further_factors(log_factor: Tensor) -> Tensor:
-    factors = dict(zip(Settings._fields[:LEARNED], positive_factor(log_factor).unbind(-1)))
-    one = torch.ones_like(log_factor[..., 0])
-    return torch.stack([factors.get(name.partition("_by_")[0], one) for name in Settings._fields[LEARNED:]], -1)
+def for_smoothing(values: Tensor) -> Tensor:
+    settings = Settings(*values.unbind(-1))
+    scaled = {name: getattr(settings, name) * getattr(settings, factor) for name, factor in SMOOTHED.items()}
+    # The first magnetic readings need not wait for a tilt that has been smoothed.
+    return torch.stack(settings._replace(**scaled, heading_by_youth=0 * settings.heading_by_youth), -1)
+
+
+def factors(log_factor: Tensor) -> Tensor:
+    """One for each setting."""
+    return pad(positive_factor(log_factor), (0, 1), value=1)[..., _FACTOR_PLACES]

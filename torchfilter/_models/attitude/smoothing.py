@@ -13,7 +13,7 @@ from ..._maths.tensors import Carry, Results
 from .estimate import BIAS, ERRORS, Handover, corrected, with_a_usual_bias
 from .heading import HEADINGS
 from .linear import joined
-from .settings import Settings
+from .settings import Settings, for_smoothing
 from .step import AttitudeState, AttitudeStep, Readings, reported, stages
 from .watch import STEADY_SECONDS
 
@@ -29,6 +29,7 @@ def smoothed(
     axes, heading = job.call.axes, None
     # A heading that nothing observes is all but a multiple of the bias, and float32 cannot invert their covariance.
     inputs = map_tree(lambda x: x.to(widest_dtype(axes.device)) if x.is_floating_point() else x, inputs)
+    inputs = inputs._replace(settings=inputs.settings._replace(tensor=for_smoothing(inputs.settings.tensor)))
     run = _smoothed_stage(job, inputs, "tilt", wants_covariance)
     tilt, (last, _) = Carry(present(run.results.mean), run.results.covariance), stages(run.final)
     if inputs.magnetometer is not None:
@@ -89,4 +90,4 @@ def _last_belief(final: AttitudeState[Tensor], stage: str, inputs: Readings[Inpu
     tilt, heading = stages(final)
     if stage == "tilt":
         return with_a_usual_bias(tilt, Settings(*torch.atleast_2d(inputs.settings.tensor).split(1, -1)))
-    return Carry(present(heading).mean, present(heading).covariance)
+    return present(heading).shown

@@ -120,10 +120,10 @@ class AttitudeStep(Recurrence[Readings[Tensor], AttitudeState[Tensor], Results, 
         if inputs.active is not None:
             state = hold_unless(inputs.active, state, carry)
         tilt, heading = stages(state)
-        if self.links:
-            return state, results._replace(
-                mean=tilt.mean, readout=joined(*handover)
-            ) if self.links == "tilt" else results
+        if self.links == "tilt":
+            return state, results._replace(mean=tilt.mean, readout=joined(*handover))
+        if self.links == "heading":
+            return state, results
         errors = with_a_usual_bias(tilt, settings)
         spread = errors.covariance if self.wants_covariance else None
         shown = reported(Carry(corrected(tilt.mean, errors.mean), spread), heading and heading.shown)

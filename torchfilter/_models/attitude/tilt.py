@@ -87,25 +87,20 @@ def tilt_step(
     )
 
     # No linear correction mends a tilt that is 60° off. The filter then starts again, as at its first reading.
-    age, strength, upward = (
-        Watch.unpacked(before.watch).motion.age,
-        dot(motion.force, motion.force),
-        turn_upward(motion.force),
-    )
+    age = Watch.unpacked(before.watch).motion.age
+    strength, upward = dot(motion.force, motion.force), turn_upward(motion.force)
     is_lost = (motion.force[:, 2:] < 0.5 * strength.sqrt()) & (strength > GRAVITY**2 / 4) & (age > _LEAST_AGE)
     starts = has_force & ((age == 0) | is_lost | (dt > _PAUSE_SECONDS))
     fresh = _started(after, upward, age, both, dt, settings)
     after, results = hold_unless(starts, fresh, hold_unless(age > 0, after, before)), Results()
     if links:
         results = outputs.results._replace(innovation=None, predicted=-errors.mean)
-        results = hold_unless(starts | (age == 0), _link_over_a_start(before, upward, age), results)
+        turn = ROTATIONS.compose(fresh.mean[:, :4], ROTATIONS.inverse(estimate.rotation))
+        results = hold_unless(starts | (age == 0), _link_over_a_start(before, turn, age), results)
 
     likely, watch = with_a_usual_bias(after, settings), Watch.unpacked(after.watch)
-    shown, lead, spread = (
-        Estimate.unpacked(corrected(after.mean, likely.mean)),
-        likely.mean[:, 2:3],
-        present(likely.covariance),
-    )
+    shown = Estimate.unpacked(corrected(after.mean, likely.mean))
+    lead, spread = likely.mean[:, 2:3], present(likely.covariance)
     handover = Handover(
         rotation=shown.rotation,
         hindsight=errors.mean[:, 2:3] + lead - motion.lead + dot(up, likely.mean[:, BIAS]) * dt,
@@ -131,20 +126,15 @@ def _advanced(before: TiltBelief, both: Tensor, dt: Tensor, settings: Settings[T
     rotation = ROTATIONS.compose(estimate.rotation, ROTATIONS.from_rotation_vector(turn))
     force = torch.where(has_force, ROTATIONS.apply(estimate.rotation, force), GRAVITY * up)
     mean = joined(*estimate._replace(rotation=rotation, velocity=accelerated(estimate.velocity, force, up, dt)))
-    halfway, watch = (
-        ROTATIONS.to_matrix(estimate.rotation + rotation),
-        Watch(samples, motion.after(force, samples.are_steady() & has_force, dt, settings)),
-    )
+    halfway = ROTATIONS.to_matrix(estimate.rotation + rotation)
+    watch = Watch(samples, motion.after(force, samples.are_steady() & has_force, dt, settings))
     return _Advanced(mean, watch, rate, halfway, matvec(halfway, rate_overshoot), matvec(halfway, force_overshoot))
 
 
 def _transition(ahead: _Advanced, dt: Tensor) -> Tensor:
     """The velocity's error is taken after the rotation's is undone, so that nothing seems to tell the heading."""
-    over_step, unit, velocity = (
-        ahead.halfway * dt.unsqueeze(-1),
-        identity(3, dt),
-        Estimate.unpacked(ahead.mean).velocity,
-    )
+    over_step, unit = ahead.halfway * dt.unsqueeze(-1), identity(3, dt)
+    velocity = Estimate.unpacked(ahead.mean).velocity
     turned = pad(side_by_side(-over_step, 0 * unit, over_step * ahead.rate.unsqueeze(-2)), (6, 1))
     by_tilt, by_bias = _crossing(GRAVITY * unit[2] * dt), matmul(_crossing(velocity), over_step)
     pushed = side_by_side(by_tilt, 0 * unit, by_bias, -over_step, 0 * unit, (ahead.force_overshoot * dt).unsqueeze(-1))
@@ -222,9 +212,9 @@ def _started(
     return TiltBelief(joined(*fresh), first.covariance + doubts, watch, first.rested)
 
 
-def _link_over_a_start(before: TiltBelief, upward: Tensor, age: Tensor) -> Results:
+def _link_over_a_start(before: TiltBelief, turn: Tensor, age: Tensor) -> Results:
     """A start that is soon taken back passes its new rotation on to the rows before it. A later one passes nothing."""
     is_rotation = pad(torch.ones_like(before.mean[:, :3]), (0, ERRORS.size - 3))
     gain = torch.diag_embed(torch.where(age < 2 * _LEAST_AGE, is_rotation, 0.0))
-    turned = pad(ROTATIONS.to_rotation_vector(upward), (0, ERRORS.size - 3))
+    turned = pad(ROTATIONS.to_rotation_vector(turn), (0, ERRORS.size - 3))
     return Results(gain=gain, conditional=before.covariance, previous=torch.zeros_like(turned), predicted=-turned)

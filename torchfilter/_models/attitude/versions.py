@@ -11,7 +11,7 @@ from ..units import GRAVITY
 from .estimate import ERRORS, first_tilt
 from .field import MOST_SUPPORT, Field
 from .heading import HEADINGS, first_heading
-from .settings import DEFAULTS, LEARNED, Settings, further_factors
+from .settings import DEFAULTS, LEARNED, SMOOTHED, Settings, factors
 from .step import AttitudeState
 from .watch import Watch
 
@@ -20,13 +20,17 @@ _ABSENT = """first_force_bias force_bias first_scale first_clipped_share acceler
 first_drift first_turn_scale heading_by_bias drift_by_bias bend bend_by_change magnetometer_by_unrest
 magnetometer_by_novelty magnetometer_by_surprise"""
 _VERSION_1 = DEFAULTS._replace(
-    **dict.fromkeys(_ABSENT.split(), 0.0), suspect_field=0.05, first_bias=1e-4, least_bias=1.0
+    **dict.fromkeys(_ABSENT.split(), 0.0),
+    **dict.fromkeys(SMOOTHED.values(), 1.0),
+    suspect_field=0.05,
+    first_bias=1e-4,
+    least_bias=1.0,
 )
 
 
 def further_settings(log_factor: Tensor) -> Tensor:
     """The buffer that such a filter lacks."""
-    return log_factor.new_tensor(_VERSION_1[LEARNED:]) / further_factors(log_factor.detach())
+    return (log_factor.new_tensor(_VERSION_1) / factors(log_factor.detach()))[LEARNED:]
 
 
 def is_of_version_1(state: AttitudeState[Tensor]) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..._files.cells import words_of
 from ..._files.tables import Table
+from ..flags import UNITS
 
 _SECOND = "s(?:ec(?:ond)?)?"
 _PER_SECOND = rf"(?:(?: ?/ ?| per | |p){_SECOND}|[ *·]?s[ ^]?-1)"
@@ -109,7 +110,7 @@ def stated_rate(table: Table) -> float | None:
         if (match := _RATE.search(clause)) and not _OTHER_RATE.search(clause[: match.start()]):
             rates[float((match[1] or match[3]).replace(",", ".")) * (1000 if match[2] else 1)] = clause
         elif (match := _PERIOD.search(clause)) and (period := float(match[1].replace(",", "."))):
-            rates[{"s": 1, "ms": 1e3, "us": 1e6}[match[2]] / period] = clause
+            rates[1 / UNITS["time"][match[2]] / period] = clause
     likeliest = [rate for rate, clause in rates.items() if re.search("sampl|update|output", clause)] or list(rates)
     return likeliest[0] or None if len(likeliest) == 1 else None
 
