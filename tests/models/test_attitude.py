@@ -1,5 +1,6 @@
 import pickle
 
+import pandas as pd
 import pytest
 import torch
 
@@ -38,7 +39,7 @@ def test_it_finds_the_attitude_and_the_bias(dtype):
     truth, sensors = simulated()
     layer, sensors = tf.AttitudeFilter(DT, backend="fused"), [x.to(dtype) for x in sensors]
     result = layer(*sensors)
-    assert degrees(result, truth) < 0.25 and degrees(layer.smooth(*sensors), truth) < 0.16
+    assert degrees(result, truth) < 0.25 and degrees(layer.smooth(*sensors), truth) < 0.13
     close(result.mean[-1, 4:], [0.01, -0.02, 0.005], 2e-3)
     close(layer(*sensors[:2], 1e-6 * sensors[2]).mean, result.mean, 1e-3)
     assert (torch.linalg.eigvalsh(layer.manifold.tangent_covariance(result.mean, result.covariance)) > 0).all()
@@ -119,6 +120,20 @@ def test_the_transition_is_the_jacobian_of_the_strapdown():
     assert gap.abs().max() < 0.01
 
 
+@torch.no_grad()
+def test_the_whole_rotation_on_the_recordings_that_know_north(data):
+    """The score beside VQF forgives a constant error of the heading, and this does not."""
+    errors = []
+    for path in sorted(data.glob("attitude/*.csv")):
+        frame = pd.read_csv(path)
+        *sensors, truth = (
+            torch.tensor(frame.filter(regex=f"^{x}").to_numpy()) for x in ("gyr", "acc", "mag", "true_q")
+        )
+        angles = SO3.distance(tf.AttitudeFilter(frame.time_s.diff().mean())(*sensors).mean[:, :4], truth)
+        errors.append(angles[torch.tensor(frame.moving.to_numpy() > 0)].square().nanmean().sqrt().rad2deg())
+    assert torch.stack(errors).mean() < 2.72
+
+
 @pytest.mark.exhaustive
 def test_the_real_recordings_beside_vqf(data):
     pytest.importorskip("vqf")
@@ -127,7 +142,7 @@ def test_the_real_recordings_beside_vqf(data):
     table = attitude.compared(tf.AttitudeFilter(DT), imu_recordings.load(data))
     ratios, worst = attitude.ratios(table), attitude.extremes(table)
     assert (ratios.loc["geometric mean"] < 0.8).all() and (ratios < 1.1).all(axis=None)
-    assert (worst.iloc[0] < [1, 1, 1, 1.1]).all(), "one recording's smoothed heading is at 1.03"
+    assert (worst.iloc[0] < 1).all()
     # Without a magnetometer, the stated heading is a guess at an unseen bias.
     means = table[(table.laboratory != "tumvi") | (table.angle == "tilt")].groupby(["laboratory", "mode", "angle"])
     errors, stated = means.ours.mean(), means.stated.mean()

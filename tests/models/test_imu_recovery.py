@@ -96,8 +96,21 @@ def test_it_ends_right(kind, dtype):
 
 def test_the_smoother_takes_back_a_bad_start():
     found = errors(tf.AttitudeFilter, "smooth", torch.float64)
-    names = ["a slow yaw", "a first tap", "a first row upside down", "a first spike", "a first magnet"]
-    assert not {x: float(found[x].max()) for x in [*names, "rows of zeros, upside down"] if not found[x].max() < 4}
+    names = [name for name in CASES if "first" in name or "slow" in name or "upside down" in name]
+    assert not {name: float(found[name].max()) for name in names if not found[name].max() < 2}
+
+
+@pytest.mark.exhaustive
+@torch.no_grad()
+def test_a_level_sensor_that_never_rests_is_smoothed_in_float32():
+    """Its heading is all but a multiple of its bias."""
+    sensors = [x.repeat(10, 1) for x in perfect().plus(ACCELEROMETER, ALL, shaking(8, 2 * torch.pi / 3)).sensors[:2]]
+    layer, sensors = tf.AttitudeFilter(DT), [x + 0.02 * torch.randn_like(x) for x in sensors]
+    single = layer.smooth(*[x.float() for x in sensors]).mean
+    assert (
+        single.dtype == torch.float32
+        and SO3.distance(single[:, :4].double(), layer.smooth(*sensors).mean[:, :4]).max() < 1e-3
+    )
 
 
 @torch.no_grad()
@@ -105,6 +118,19 @@ def test_a_fast_swing_is_no_mistake():
     _, (rates, forces, _) = perfect().plus(ACCELEROMETER, ALL, shaking(38, 6.3))
     forces[0, 0] = 0
     assert tf.TiltFilter(DT)(rates, forces).mean[-1000:, 2].acos().rad2deg().max() < 1.5
+
+
+@pytest.mark.parametrize("minutes", [5, pytest.param(120, marks=pytest.mark.exhaustive)])
+@torch.no_grad()
+def test_a_level_sensor_that_sways_and_never_turns(minutes):
+    """Each sway lingers at its ends, like a rest; and only the gyroscope shows its bias about the vertical."""
+    time, sizes, rates = DT * torch.arange(6000 * minutes), torch.tensor([2, 2, 1.0]), torch.tensor([2, 1, 0.3])
+    forces = torch.tensor([0, 0, 9.81]) + 0.05 * torch.randn(3, len(time), 3)
+    forces[..., 0] += sizes[:, None] * (rates[:, None] * time).sin()
+    bias = torch.tensor([0.01, -0.01, 0.004])
+    mean = tf.AttitudeFilter(DT)(bias + 0.003 * torch.randn_like(forces), forces, covariance=False).mean[:, 20_000::50]
+    assert SO3.to_matrix(mean[..., :4])[..., 2, 2].min().acos().rad2deg() < 1.5
+    assert (mean[..., 4:] - bias).abs().max() < 0.004
 
 
 @torch.no_grad()

@@ -1,7 +1,7 @@
 """The first stage, which never sees the magnetometer: an error-state EKF of the strapdown.
 
-It observes that the velocity stays near zero, the more loosely the more the sensor sways; and, at rest, the bias about
-the vertical. The accelerometer shows the bias about the other axes, so a slow tilt is never taken for one.
+It observes that the velocity stays near zero, the more loosely the more the sensor sways; and the bias about the
+vertical, the more loosely the more it turns. The accelerometer shows the rest, so no slow tilt is taken for a bias.
 """
 
 from typing import NamedTuple
@@ -29,8 +29,10 @@ _LARGEST_BIAS, _USUAL_BIAS, _BIAS_JUMP = 0.1, 0.015, 0.005
 _MOTION_SECONDS, _PAUSE_SECONDS = 0.3, 2.0
 # The density of the turn that a gyroscope misses, over its squared overshoot.
 _MISSED_TURN = 0.05
-# A sensor is calm once it has been steady for the first; and a mean force counts once it is over the second.
-_CALM_SECONDS, _LEAST_AGE = 0.7, 0.5
+# A sensor that turns about the vertical at less than this rate is observed not to turn.
+_LITTLE_TURN = 0.03
+# A mean force counts once it is over this many seconds.
+_LEAST_AGE = 0.5
 
 
 class _Advanced(NamedTuple):
@@ -62,16 +64,19 @@ def tilt_step(
     estimate, (samples, motion), up = Estimate.unpacked(ahead.mean), ahead.watch, ahead.halfway[:, 2]
     rest, (noise, missed) = _rest(before, ahead, dt, settings), _densities(before, ahead, both, dt, settings)
     goes_on, period, hiss = has_force & (dt > 0), dt.clamp(1e-9, 0.1), (both - samples.mean)[:, :3]
-    observed = joined(*[goes_on] * 3, goes_on & rest.shows_the_bias)
-    # A sensor whose own readings are steady does not sway, whatever a wrong bias makes of them.
-    sway = motion.likely_sway(settings) * torch.where(motion.steady > _CALM_SECONDS, settings.sway_share_at_rest, 1.0)
+    observed = joined(*[goes_on] * 4)
+    # A calm sensor does not sway, whatever a wrong bias or an old blow makes of its readings.
+    sway = motion.likely_sway(settings) * (settings.sway_share_at_rest + samples.unrest(motion.age))
     loose = settings.velocity + settings.velocity_by_sway * sway
+    # Nothing else holds the bias about the vertical of a sensor that stays level, and its estimate would wander off.
+    unturned = settings.unturned * (1 + (motion.turning / _LITTLE_TURN**2).square())
+    unturned = torch.where(rest.shows_the_bias, settings.rest, unturned)
     given: Inputs[Tensor] = Inputs(
         observations=joined(-estimate.velocity, dot(up, samples.recent[:, :3] - estimate.bias)),
         transition=_transition(ahead, dt),
         observation=pad(stacked(pad(identity(3, up), (3, 0))[None], pad(up, (6, 0)).unsqueeze(-2)), (0, 7)),
         process_noise=noise * dt.unsqueeze(-1) + pad(rest.reopened.unsqueeze(-1) * outer(up, up), (6, 7) * 2),
-        observation_noise=torch.diag_embed(joined(*[loose] * 3, settings.rest + dot(hiss, hiss) * dt / 3) / period),
+        observation_noise=torch.diag_embed(joined(*[loose] * 3, unturned + dot(hiss, hiss) * dt / 3) / period),
         observed=observed,
         observed_tangent=observed,
     )
@@ -127,7 +132,8 @@ def _advanced(before: TiltBelief, both: Tensor, dt: Tensor, settings: Settings[T
     force = torch.where(has_force, ROTATIONS.apply(estimate.rotation, force), GRAVITY * up)
     mean = joined(*estimate._replace(rotation=rotation, velocity=accelerated(estimate.velocity, force, up, dt)))
     halfway = ROTATIONS.to_matrix(estimate.rotation + rotation)
-    watch = Watch(samples, motion.after(force, samples.are_steady() & has_force, dt, settings))
+    turning = dot(halfway[:, 2], samples.mean[:, :3] - estimate.bias)
+    watch = Watch(samples, motion.after(force, turning, samples.are_steady() & has_force, dt, settings))
     return _Advanced(mean, watch, rate, halfway, matvec(halfway, rate_overshoot), matvec(halfway, force_overshoot))
 
 

@@ -11,26 +11,31 @@ from ..units import GRAVITY
 from .estimate import ERRORS, first_tilt
 from .field import MOST_SUPPORT, Field
 from .heading import HEADINGS, first_heading
-from .settings import DEFAULTS, LEARNED, SMOOTHED, Settings, factors
+from .settings import LEARNED, SMOOTHED, Settings, factors
 from .step import AttitudeState
 from .watch import Watch
 
-# These are 0 in such a filter, so that its own settings remain its whole noises. It does gain the ways to recover.
-_ABSENT = """first_force_bias force_bias first_scale first_clipped_share accelerometer_by_jerk velocity_by_sway
-first_drift first_turn_scale heading_by_bias drift_by_bias bend bend_by_change magnetometer_by_unrest
-magnetometer_by_novelty magnetometer_by_surprise"""
-_VERSION_1 = DEFAULTS._replace(
-    **dict.fromkeys(_ABSENT.split(), 0.0),
+# Its further noises are 0, so that its own settings remain its whole noises. It gains only these ways to recover, which
+# stay as they are whatever the defaults become.
+_VERSION_1 = {
+    "suspect_field": 0.05, "first_bias": 0.0001, "least_bias": 1.0, "usual_bias": 5.6e-06,
+    "small_bias_by_seen": 0.095, "large_bias_by_seen": 0.25, "large_bias_evidence": 7000,
+    "accelerometer_by_clipping": 0.034, "lean_seconds": 2.2, "swing_seconds": 0.94, "sway_seconds": 79,
+    "sway_share_at_rest": 0.00012, "first_sway": 0.00042, "first_sway_by_vigour": 0.013, "first_sway_seconds": 1.2,
+    "tilt_by_lean": 0.13, "usual_lean": 0.007, "usual_lean_by_sway": 0.058, "bias_by_creep": 0.013,
+    "usual_creep": 1e-06, "usual_creep_by_tilt": 0.71, "creep_seconds": 6.9, "bias_by_steady_turn": 0.014,
+    "heading_by_lean": 11, "heading_by_doubt": 0.032, "heading_by_youth": 0.007, "youth_seconds": 1.3,
+    "drift_by_doubt": 8.3e-06, "drift_by_ambiguity": 0.044, "bend_renewal": 0.35, "renewal_by_doubt": 9.7,
+    "unrest_seconds": 66, "usual_doubt": 0.0035, "usual_doubt_by_unrest": 5.2, "doubt_seconds": 15,
+    "first_tilt": 0.09, "unturned": 1e6,
     **dict.fromkeys(SMOOTHED.values(), 1.0),
-    suspect_field=0.05,
-    first_bias=1e-4,
-    least_bias=1.0,
-)
+}  # fmt: skip
 
 
 def further_settings(log_factor: Tensor) -> Tensor:
     """The buffer that such a filter lacks."""
-    return (log_factor.new_tensor(_VERSION_1) / factors(log_factor.detach()))[LEARNED:]
+    values = [_VERSION_1.get(name, 0.0) for name in Settings._fields]
+    return (log_factor.new_tensor(values) / factors(log_factor.detach()))[LEARNED:]
 
 
 def is_of_version_1(state: AttitudeState[Tensor]) -> bool:

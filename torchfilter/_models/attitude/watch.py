@@ -11,11 +11,15 @@ from .settings import Settings
 
 # The sensor rests once its two running means have stayed this near for this many seconds, in rad/s and m/s².
 STEADY_SECONDS, _STEADY_RATE, _STEADY_FORCE = 1.5, 0.018, 0.45
-_RECENT_SECONDS, _MEAN_SECONDS = 0.1, 0.5
+# It is calm once it has hardly turned, and its mean force has kept this near to one value, for these seconds: the
+# first from its start, and the second after motion.
+_CALM_SECONDS, _CALM_RATE, _CALM_FORCE = (0.4, 3.0), 0.3, 0.1
+_RECENT_SECONDS, _MEAN_SECONDS, _TURNING_SECONDS = 0.1, 0.5, 10.0
 # No gyroscope and no accelerometer has a smaller range; and a sample that changes by less than this share is flat.
 _LEAST_RATE_RANGE, _LEAST_FORCE_RANGE, _FLAT = 2.0, 12.0, 1e-3
-# The numbers in a packed `Watch`.
-WATCHED = 53
+# Of the parts of a packed `Watch`.
+_SIZES = [*(6, 6, 6, 6, 6, 6, 3, 1), *(3, 3, 3, 1, 1, 1, 3, 1, 1, 1)]
+WATCHED = sum(_SIZES)
 
 
 def approach(mean: Tensor, value: Tensor, elapsed: Tensor, seconds: Tensor | float) -> Tensor:
@@ -29,7 +33,7 @@ def beyond(square: Tensor, usual: Tensor | float) -> Tensor:
 
 
 class Samples(NamedTuple):
-    """Each is `[batch, 6]`: the gyroscope's axes, and then the accelerometer's."""
+    """Each but the last two is `[batch, 6]`: the gyroscope's axes, and then the accelerometer's."""
 
     last: Tensor
     # Running means: one that only takes out vibration, and a longer one.
@@ -40,11 +44,17 @@ class Samples(NamedTuple):
     entry: Tensor
     # How far a clipped one would have gone on at that slope.
     overshoot: Tensor
+    # The value that the mean force has kept near, and for how long.
+    kept_force: Tensor
+    kept_seconds: Tensor
 
     def after(self, both: Tensor, dt: Tensor, age: Tensor) -> "Samples":
         change, sizes = (both - self.last).abs(), both.abs()
         is_large = torch.cat([sizes[:, :3] > _LEAST_RATE_RANGE, sizes[:, 3:] > _LEAST_FORCE_RANGE], -1)
         is_clipped = is_large & (change <= _FLAT * sizes)
+        rate, force = self.mean.split(3, -1)
+        moved = force - self.kept_force
+        is_kept = (dot(rate, rate) < _CALM_RATE**2) & (dot(moved, moved) < _CALM_FORCE**2) & self.are_steady()
         return Samples(
             both,
             approach(self.recent, both, dt, age.clamp(max=_RECENT_SECONDS)),
@@ -52,7 +62,13 @@ class Samples(NamedTuple):
             torch.where(is_clipped, self.slope, change / dt.clamp(min=1e-4)),
             torch.where(is_clipped, self.entry, self.slope),
             torch.where(is_clipped, (self.overshoot + self.entry * dt).minimum(sizes), 0.0),
+            torch.where(is_kept, self.kept_force, force),
+            torch.where(is_kept, self.kept_seconds + dt, 0.0),
         )
+
+    def unrest(self, age: Tensor) -> Tensor:
+        """From 1 to 0. It falls gradually, since a slow sway also lingers at its ends."""
+        return 1 / (1 + (self.kept_seconds / (age - self.kept_seconds).clamp(*_CALM_SECONDS)).clamp(max=10) ** 8)
 
     def are_steady(self) -> Tensor:
         rate, force = (self.recent - self.mean).split(3, -1)
@@ -68,6 +84,8 @@ class Motion(NamedTuple):
     sway: Tensor
     # The mean square of the rest of the force, which shows at once what the sway takes seconds to.
     vigour: Tensor
+    # The mean square of the rate of turn about the vertical.
+    turning: Tensor
     # The running mean of the tilt's corrections per second, in the sensor's frame: what a wrong bias causes.
     creep: Tensor
     # By how much the reported heading differs from the filter's own, for the prior of a usual bias.
@@ -86,7 +104,7 @@ class Motion(NamedTuple):
         once, twice = (x[:, :2] / GRAVITY for x in (self.force, self.force - self.swing / settings.lean_seconds))
         return dot(once, once).minimum(4 * dot(twice, twice))
 
-    def after(self, force: Tensor, is_steady: Tensor, dt: Tensor, settings: Settings[Tensor]) -> "Motion":
+    def after(self, force: Tensor, turn: Tensor, is_steady: Tensor, dt: Tensor, settings: Settings[Tensor]) -> "Motion":
         mean = approach(self.force, force, dt, self.age.minimum(settings.lean_seconds))
         swing = approach(self.swing, (force - mean) * settings.lean_seconds, dt, settings.lean_seconds)
         slow = approach(self.slow_swing, swing, dt, settings.swing_seconds)
@@ -98,6 +116,7 @@ class Motion(NamedTuple):
             slow,
             sway,
             vigour,
+            approach(self.turning, turn.square(), dt, self.age.clamp(max=_TURNING_SECONDS)),
             self.creep,
             self.lead,
             torch.where(is_steady, self.steady + dt, 0.0),
@@ -111,8 +130,8 @@ class Watch(NamedTuple):
 
     @classmethod
     def unpacked(cls, packed: Tensor) -> "Watch":
-        samples, motion = packed.split([36, 17], -1)
-        return cls(Samples(*samples.split(6, -1)), Motion(*motion.split([3, 3, 3, 1, 1, 3, 1, 1, 1], -1)))
+        parts = packed.split(_SIZES, -1)
+        return cls(Samples(*parts[: len(Samples._fields)]), Motion(*parts[len(Samples._fields) :]))
 
     def packed(self) -> Tensor:
         return torch.cat([*self.samples, *self.motion], -1)
