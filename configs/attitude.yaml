@@ -10,7 +10,7 @@ scored_steps: null
 # The laboratories to leave out in turn; all by default.
 held_out: null
 # These stay at their start. The recordings are mostly of sound sensors, and would trade recovery for a little accuracy.
-fixed: [first_tilt, smoothed_first_tilt, first_bias, large_bias_by_seen, large_bias_evidence, unturned, heading_by_youth, youth_seconds, suspect_field, magnetometer_by_surprise]
+fixed: [first_tilt, smoothed_first_tilt, first_bias, large_bias_by_seen, large_bias_evidence, revealing_tilt, tilting_seconds, heading_by_youth, youth_seconds, suspect_field, magnetometer_by_surprise]
 start:
   gyroscope: 2.0e-07
   gyroscope_by_rate: 1.0e-06
@@ -33,7 +33,8 @@ start:
   small_bias_by_seen: 0.3
   large_bias_by_seen: 0.25
   large_bias_evidence: 7000
-  unturned: 0.01
+  revealing_tilt: 0.05
+  tilting_seconds: 20
   first_force_bias: 8.0e-04
   force_bias: 3.0e-07
   first_scale: 2.0e-05

@@ -169,6 +169,9 @@ def test_when_nothing_tilts(read, refusal):
     assert "deg/s, by its size" in read(level(1, DEGREES), angles=(20, 0, 90))
     assert "magnetometer's turning" in read(level(0.2, DEGREES, field=True), angles=(20, 0, 48))
     assert "--gyroscope-unit" in refusal(level(0.2, DEGREES))
+    rates, forces, _ = sensors(tilt=0, turn=0.2)
+    shaken = forces + 0.5 * np.random.default_rng(0).normal(size=forces.shape)
+    assert "--gyroscope-unit" in refusal(write({"t": TIMES, "g{}": rates * DEGREES, "a{}": shaken}))
     rates, forces, _ = sensors(tilt=0, turn=0)
     assert "deg/s" in read(write({"t": TIMES, "g{}": rates * DEGREES, "a{}": forces}), angles=(20, 0, 0))
 

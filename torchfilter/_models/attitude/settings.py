@@ -38,8 +38,9 @@ class Settings(NamedTuple, Generic[Leaf]):
     small_bias_by_seen: Leaf
     large_bias_by_seen: Leaf
     large_bias_evidence: Leaf
-    # As `rest`, for a sensor that moves but hardly turns.
-    unturned: Leaf
+    # The variance of the tilt, over so many seconds, at which the velocity half shows the bias about the vertical.
+    revealing_tilt: Leaf
+    tilting_seconds: Leaf
     # The variances of the sensors' other flaws.
     first_force_bias: Leaf
     force_bias: Leaf
@@ -118,7 +119,8 @@ DEFAULTS = Settings(
     small_bias_by_seen=0.096,
     large_bias_by_seen=0.25,
     large_bias_evidence=7000,
-    unturned=0.01,
+    revealing_tilt=0.05,
+    tilting_seconds=20,
     first_force_bias=0.00043,
     force_bias=2.4e-07,
     first_scale=1.5e-05,

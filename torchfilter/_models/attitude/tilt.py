@@ -1,7 +1,7 @@
 """The first stage, which never sees the magnetometer: an error-state EKF of the strapdown.
 
-It observes that the velocity stays near zero, the more loosely the more the sensor sways; and the bias about the
-vertical, the more loosely the more it turns. The accelerometer shows the rest, so no slow tilt is taken for a bias.
+It observes that the velocity stays near zero, the more loosely the more the sensor sways; and, at rest, the bias about
+the vertical. The accelerometer shows the bias about the other axes, so a slow tilt is never taken for one.
 """
 
 from typing import NamedTuple
@@ -19,18 +19,18 @@ from ..._maths.tensors import Carry, Inputs, Results
 from ..inertial import ROTATIONS, accelerated, is_reading, strapdown, turn_upward
 from ..units import GRAVITY
 from .estimate import BIAS, ERRORS, Estimate, Handover, TiltBelief, corrected, first_tilt, with_a_usual_bias
-from .linear import SmallUpdate, joined, linear_step
+from .linear import PartialUpdate, joined, linear_step
 from .settings import Settings
 from .watch import STEADY_SECONDS, Watch, approach, beyond
 
 # In rad/s: the largest bias that rest reveals; one that is as likely a slow turn; and a change that may pass unnoticed.
 _LARGEST_BIAS, _USUAL_BIAS, _BIAS_JUMP = 0.1, 0.015, 0.005
+# A reading could be the known bias if it is within so many standard deviations of it.
+_DEVIATIONS = 5.0
 # A motion changes within about this many seconds, so a longer step hides part of a turn. A pause hides all of it.
 _MOTION_SECONDS, _PAUSE_SECONDS = 0.3, 2.0
 # The density of the turn that a gyroscope misses, over its squared overshoot.
 _MISSED_TURN = 0.05
-# A sensor that turns about the vertical at less than this rate is observed not to turn.
-_LITTLE_TURN = 0.03
 # A mean force counts once it is over this many seconds.
 _LEAST_AGE = 0.5
 
@@ -64,23 +64,23 @@ def tilt_step(
     estimate, (samples, motion), up = Estimate.unpacked(ahead.mean), ahead.watch, ahead.halfway[:, 2]
     rest, (noise, missed) = _rest(before, ahead, dt, settings), _densities(before, ahead, both, dt, settings)
     goes_on, period, hiss = has_force & (dt > 0), dt.clamp(1e-9, 0.1), (both - samples.mean)[:, :3]
-    observed = joined(*[goes_on] * 4)
+    observed = joined(*[goes_on] * 3, goes_on & rest.shows_the_bias)
     # A calm sensor does not sway, whatever a wrong bias or an old blow makes of its readings.
-    sway = motion.likely_sway(settings) * (settings.sway_share_at_rest + samples.unrest(motion.age))
+    sway = motion.likely_sway(settings) * (settings.sway_share_at_rest + samples.may_sway(motion.age))
     loose = settings.velocity + settings.velocity_by_sway * sway
-    # Nothing else holds the bias about the vertical of a sensor that stays level, and its estimate would wander off.
-    unturned = settings.unturned * (1 + (motion.turning / _LITTLE_TURN**2).square())
-    unturned = torch.where(rest.shows_the_bias, settings.rest, unturned)
+    # Only tilting shows the bias about the vertical. Without it, the filter would take its own errors for evidence.
+    withheld = 1 / (1 + ((1 - dot(motion.up, motion.up)) / settings.revealing_tilt).square())
     given: Inputs[Tensor] = Inputs(
         observations=joined(-estimate.velocity, dot(up, samples.recent[:, :3] - estimate.bias)),
         transition=_transition(ahead, dt),
         observation=pad(stacked(pad(identity(3, up), (3, 0))[None], pad(up, (6, 0)).unsqueeze(-2)), (0, 7)),
         process_noise=noise * dt.unsqueeze(-1) + pad(rest.reopened.unsqueeze(-1) * outer(up, up), (6, 7) * 2),
-        observation_noise=torch.diag_embed(joined(*[loose] * 3, unturned + dot(hiss, hiss) * dt / 3) / period),
+        observation_noise=torch.diag_embed(joined(*[loose] * 3, settings.rest + dot(hiss, hiss) * dt / 3) / period),
         observed=observed,
         observed_tangent=observed,
     )
-    step = linear_step(ERRORS, Euclidean(4), SmallUpdate(), links, both)
+    rule = PartialUpdate(pad(up, (6, 7)), pad(withheld.expand(-1, 3), (0, 1)))
+    step = linear_step(ERRORS, Euclidean(4), rule, links, both)
     errors, outputs = step.step(Carry(torch.zeros_like(before.mean[:, 1:]), before.covariance), given)
     righted = matvec(ahead.halfway.mT, pad(errors.mean[:, :2], (0, 1)))
     motion = motion._replace(
@@ -132,8 +132,7 @@ def _advanced(before: TiltBelief, both: Tensor, dt: Tensor, settings: Settings[T
     force = torch.where(has_force, ROTATIONS.apply(estimate.rotation, force), GRAVITY * up)
     mean = joined(*estimate._replace(rotation=rotation, velocity=accelerated(estimate.velocity, force, up, dt)))
     halfway = ROTATIONS.to_matrix(estimate.rotation + rotation)
-    turning = dot(halfway[:, 2], samples.mean[:, :3] - estimate.bias)
-    watch = Watch(samples, motion.after(force, turning, samples.are_steady() & has_force, dt, settings))
+    watch = Watch(samples, motion.after(force, halfway[:, 2], samples.are_steady() & has_force, dt, settings))
     return _Advanced(mean, watch, rate, halfway, matvec(halfway, rate_overshoot), matvec(halfway, force_overshoot))
 
 
@@ -185,8 +184,9 @@ def _rest(before: TiltBelief, ahead: _Advanced, dt: Tensor, settings: Settings[T
     seconds = torch.where(is_still & (reading.abs() < 3 * _LARGEST_BIAS), before.rested + dt, 0.0)
     rests = seconds > STEADY_SECONDS
     # It is the bias if it could be the one that is known; or if it is so small that the known one was a turn.
-    is_known = (surplus.square() < _BIAS_JUMP**2 + 25 * variance) & (reading.abs() < _LARGEST_BIAS)
-    reopened = torch.where(rests & ~is_known & (reading.abs() < surplus.abs()), surplus.square() * dt, 0.0)
+    is_known = (surplus.square() < _BIAS_JUMP**2 + _DEVIATIONS**2 * variance) & (reading.abs() < _LARGEST_BIAS)
+    was_a_turn = rests & ~is_known & (2 * reading.abs() < dot(up, bias).abs())
+    reopened = torch.where(was_a_turn, (surplus / _DEVIATIONS).square() * dt / STEADY_SECONDS, 0.0)
     # A large one may have been a turn all the same, which the motion after it can show.
     doubtful = settings.bias_by_steady_turn * beyond(dot(up, bias).square(), _USUAL_BIAS**2)
     reopened = reopened + torch.where((before.rested > STEADY_SECONDS) & ~rests, doubtful, 0.0)
@@ -206,7 +206,11 @@ def _started(
     samples, motion = Watch.unpacked(first.watch)
     # A mean force from which it starts again must not give way to the next sample.
     memory = torch.where((age > 0) & (dt <= _PAUSE_SECONDS), _LEAST_AGE, dt.clamp(1e-3, 0.1))
-    motion = motion._replace(force=motion.force + GRAVITY * identity(3, both)[2], age=memory)
+    motion = motion._replace(
+        force=motion.force + GRAVITY * identity(3, both)[2],
+        up=both[:, 3:] * dot(both[:, 3:], both[:, 3:]).clamp(min=1e-12).rsqrt(),
+        age=memory,
+    )
     watch = Watch(samples._replace(last=both, recent=both, mean=both), motion).packed()
     fresh = Estimate.unpacked(first.mean)._replace(
         rotation=ROTATIONS.compose(upward, estimate.rotation), bias=torch.where(is_old, estimate.bias, 0.0)

@@ -15,8 +15,8 @@ from .settings import LEARNED, SMOOTHED, Settings, factors
 from .step import AttitudeState
 from .watch import Watch
 
-# Its further noises are 0, so that its own settings remain its whole noises. It gains only these ways to recover, which
-# stay as they are whatever the defaults become.
+# The ways to recover that it gains, which stay as they are whatever the defaults become. What is not named here is a
+# further noise, and is 0, so that its own settings remain its whole noises.
 _VERSION_1 = {
     "suspect_field": 0.05, "first_bias": 0.0001, "least_bias": 1.0, "usual_bias": 5.6e-06,
     "small_bias_by_seen": 0.095, "large_bias_by_seen": 0.25, "large_bias_evidence": 7000,
@@ -27,7 +27,7 @@ _VERSION_1 = {
     "heading_by_lean": 11, "heading_by_doubt": 0.032, "heading_by_youth": 0.007, "youth_seconds": 1.3,
     "drift_by_doubt": 8.3e-06, "drift_by_ambiguity": 0.044, "bend_renewal": 0.35, "renewal_by_doubt": 9.7,
     "unrest_seconds": 66, "usual_doubt": 0.0035, "usual_doubt_by_unrest": 5.2, "doubt_seconds": 15,
-    "first_tilt": 0.09, "unturned": 1e6,
+    "first_tilt": 0.09, "revealing_tilt": 1e-9, "tilting_seconds": 20,
     **dict.fromkeys(SMOOTHED.values(), 1.0),
 }  # fmt: skip
 

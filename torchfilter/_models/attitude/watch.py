@@ -14,12 +14,9 @@ STEADY_SECONDS, _STEADY_RATE, _STEADY_FORCE = 1.5, 0.018, 0.45
 # It is calm once it has hardly turned, and its mean force has kept this near to one value, for these seconds: the
 # first from its start, and the second after motion.
 _CALM_SECONDS, _CALM_RATE, _CALM_FORCE = (0.4, 3.0), 0.3, 0.1
-_RECENT_SECONDS, _MEAN_SECONDS, _TURNING_SECONDS = 0.1, 0.5, 10.0
+_RECENT_SECONDS, _MEAN_SECONDS = 0.1, 0.5
 # No gyroscope and no accelerometer has a smaller range; and a sample that changes by less than this share is flat.
 _LEAST_RATE_RANGE, _LEAST_FORCE_RANGE, _FLAT = 2.0, 12.0, 1e-3
-# Of the parts of a packed `Watch`.
-_SIZES = [*(6, 6, 6, 6, 6, 6, 3, 1), *(3, 3, 3, 1, 1, 1, 3, 1, 1, 1)]
-WATCHED = sum(_SIZES)
 
 
 def approach(mean: Tensor, value: Tensor, elapsed: Tensor, seconds: Tensor | float) -> Tensor:
@@ -66,8 +63,8 @@ class Samples(NamedTuple):
             torch.where(is_kept, self.kept_seconds + dt, 0.0),
         )
 
-    def unrest(self, age: Tensor) -> Tensor:
-        """From 1 to 0. It falls gradually, since a slow sway also lingers at its ends."""
+    def may_sway(self, age: Tensor) -> Tensor:
+        """1 in motion, and 0 when calm. It falls gradually, since a slow sway also lingers at its ends."""
         return 1 / (1 + (self.kept_seconds / (age - self.kept_seconds).clamp(*_CALM_SECONDS)).clamp(max=10) ** 8)
 
     def are_steady(self) -> Tensor:
@@ -84,8 +81,8 @@ class Motion(NamedTuple):
     sway: Tensor
     # The mean square of the rest of the force, which shows at once what the sway takes seconds to.
     vigour: Tensor
-    # The mean square of the rate of turn about the vertical.
-    turning: Tensor
+    # The running mean of "up" in the sensor's frame, which is the shorter the more the sensor tilts.
+    up: Tensor
     # The running mean of the tilt's corrections per second, in the sensor's frame: what a wrong bias causes.
     creep: Tensor
     # By how much the reported heading differs from the filter's own, for the prior of a usual bias.
@@ -104,7 +101,7 @@ class Motion(NamedTuple):
         once, twice = (x[:, :2] / GRAVITY for x in (self.force, self.force - self.swing / settings.lean_seconds))
         return dot(once, once).minimum(4 * dot(twice, twice))
 
-    def after(self, force: Tensor, turn: Tensor, is_steady: Tensor, dt: Tensor, settings: Settings[Tensor]) -> "Motion":
+    def after(self, force: Tensor, up: Tensor, is_steady: Tensor, dt: Tensor, settings: Settings[Tensor]) -> "Motion":
         mean = approach(self.force, force, dt, self.age.minimum(settings.lean_seconds))
         swing = approach(self.swing, (force - mean) * settings.lean_seconds, dt, settings.lean_seconds)
         slow = approach(self.slow_swing, swing, dt, settings.swing_seconds)
@@ -116,12 +113,18 @@ class Motion(NamedTuple):
             slow,
             sway,
             vigour,
-            approach(self.turning, turn.square(), dt, self.age.clamp(max=_TURNING_SECONDS)),
+            approach(self.up, up, dt, self.age.minimum(settings.tilting_seconds)),
             self.creep,
             self.lead,
             torch.where(is_steady, self.steady + dt, 0.0),
             self.age + dt,
         )
+
+
+_VECTORS = ("kept_force", "force", "swing", "slow_swing", "up", "creep")
+_SIZES = [6] * 6 + [3 if name in _VECTORS else 1 for name in (*Samples._fields[6:], *Motion._fields)]
+# The numbers in a packed `Watch`.
+WATCHED = sum(_SIZES)
 
 
 class Watch(NamedTuple):

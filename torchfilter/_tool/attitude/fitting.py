@@ -27,6 +27,8 @@ _STRETCHES, _STEP, _LONGEST_GAP, _LARGEST_BIAS = 24, 0.03, 0.3, 0.1
 # Factors between misfits. A stride or a flight hides turning from the accelerometer, so that on real recordings a wrong
 # scale or order of axes may fit twice as well as the right one, and no turning at all five times as well.
 _SOMEWHAT, _CLEARLY, _UTTERLY = 1.5, 3.0, 8.0
+# The misfit of no turning at all, for a sensor that stays level however it shakes.
+_LEVEL = 0.12
 # The misfit of directions that are all but random.
 _RANDOM = 1.2
 _ORDERS = [np.eye(3)[[*order]] * signs for order in permutations(range(3)) for signs in product((1, -1), repeat=3)]
@@ -164,7 +166,8 @@ def _unit_by_size(rates: Tensor, tilting: Turning, is_calm: bool, may_be_counts:
     if is_calm and len(rates) > 50 and _LOUDEST_NOISE < rates.diff(2, 0).abs().median() / 1.65 < 0.5:
         return Stated("deg/s", "by the size of its noise")
     is_invented = tilting.invents(1.0)
-    if (peak > _BRISK_RATE and (is_calm or is_invented)) or (is_invented and tilting.misfit(1.0) > _RANDOM):
+    is_unconfirmed = is_calm or is_invented or tilting.still < _LEVEL
+    if (peak > _BRISK_RATE and is_unconfirmed) or (is_invented and tilting.misfit(1.0) > _RANDOM):
         raise ValueError(problem)
     return Stated("rad/s", "by default, since the data cannot tell")
 
