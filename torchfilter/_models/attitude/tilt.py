@@ -68,8 +68,6 @@ def tilt_step(
     # A calm sensor does not sway, whatever a wrong bias or an old blow makes of its readings.
     sway = motion.likely_sway(settings) * (settings.sway_share_at_rest + samples.may_sway(motion.age))
     loose = settings.velocity + settings.velocity_by_sway * sway
-    # Only tilting shows the bias about the vertical. Without it, the filter would take its own errors for evidence.
-    withheld = 1 / (1 + ((1 - dot(motion.up, motion.up)) / settings.revealing_tilt).square())
     given: Inputs[Tensor] = Inputs(
         observations=joined(-estimate.velocity, dot(up, samples.recent[:, :3] - estimate.bias)),
         transition=_transition(ahead, dt),
@@ -79,7 +77,8 @@ def tilt_step(
         observed=observed,
         observed_tangent=observed,
     )
-    rule = PartialUpdate(pad(up, (6, 7)), pad(withheld.expand(-1, 3), (0, 1)))
+    # Only tilting shows the bias about the vertical. Without it, the filter would take its own errors for evidence.
+    rule = PartialUpdate(pad(up, (6, 7)), pad(motion.levelness(settings).expand(-1, 3), (0, 1)))
     step = linear_step(ERRORS, Euclidean(4), rule, links, both)
     errors, outputs = step.step(Carry(torch.zeros_like(before.mean[:, 1:]), before.covariance), given)
     righted = matvec(ahead.halfway.mT, pad(errors.mean[:, :2], (0, 1)))
@@ -168,10 +167,13 @@ def _densities(
         *[gyroscope + settings.tilt_by_lean * leaning] * 2,
         gyroscope,
         *[settings.accelerometer + jolting + clipping] * 3,
-        *[settings.bias + settings.bias_by_creep * beyond(dot(motion.creep, motion.creep), usual_creep)] * 3,
+        *[settings.bias] * 3,
         *[settings.force_bias] * 3,
     )
+    creeping, up = settings.bias_by_creep * beyond(dot(motion.creep, motion.creep), usual_creep), ahead.halfway[:, 2]
+    shown_axes = identity(3, dt) - outer(motion.levelness(settings) * up, up)
     whole = torch.diag_embed(pad(densities, (0, 4))) + pad(missed, (0, ERRORS.size - 3) * 2)
+    whole = whole + pad(creeping.unsqueeze(-1) * shown_axes, (6, 7) * 2)
     return whole, missed[:, 2, 2:] + settings.heading_by_lean * leaning
 
 
@@ -185,7 +187,7 @@ def _rest(before: TiltBelief, ahead: _Advanced, dt: Tensor, settings: Settings[T
     rests = seconds > STEADY_SECONDS
     # It is the bias if it could be the one that is known; or if it is so small that the known one was a turn.
     is_known = (surplus.square() < _BIAS_JUMP**2 + _DEVIATIONS**2 * variance) & (reading.abs() < _LARGEST_BIAS)
-    was_a_turn = rests & ~is_known & (2 * reading.abs() < dot(up, bias).abs())
+    was_a_turn = rests & ~is_known & (2 * reading.abs().clamp(min=_BIAS_JUMP) < dot(up, bias).abs())
     reopened = torch.where(was_a_turn, (surplus / _DEVIATIONS).square() * dt / STEADY_SECONDS, 0.0)
     # A large one may have been a turn all the same, which the motion after it can show.
     doubtful = settings.bias_by_steady_turn * beyond(dot(up, bias).square(), _USUAL_BIAS**2)

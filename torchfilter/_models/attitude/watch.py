@@ -96,6 +96,10 @@ class Motion(NamedTuple):
         unseen = settings.first_sway + settings.first_sway_by_vigour * self.vigour
         return self.sway + unseen / (1 + (self.age / settings.first_sway_seconds).square())
 
+    def levelness(self, settings: Settings[Tensor]) -> Tensor:
+        """1 for a sensor that keeps one side up, and 0 for one that tumbles."""
+        return 1 / (1 + ((1 - dot(self.up, self.up)) / settings.revealing_tilt).square())
+
     def lean(self, settings: Settings[Tensor]) -> Tensor:
         """The squared angle of the mean force from the vertical, as far as it outlasts a second averaging."""
         once, twice = (x[:, :2] / GRAVITY for x in (self.force, self.force - self.swing / settings.lean_seconds))
