@@ -23,6 +23,7 @@ from ._models.motion import ConstantAcceleration, ConstantVelocity, MotionModel,
 from ._models.tilt import TiltFilter
 from ._tool.denoising.function import denoise
 from ._tool.plotting import plot
+from ._version import __version__ as __version__
 
 __all__ = [
     "IMM",
