@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torchfilter._engine import errors
 from torchfilter._engine.compiler import trace
 from torchfilter._engine.cpu import launcher
 from torchfilter._engine.registry import registry
@@ -14,6 +15,16 @@ settings.register_profile(
     "quick", max_examples=10, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--stand-in", action="store_true", help="run tests/devices, which need a process of their own")
+
+
+def pytest_ignore_collect(collection_path, config):
+    if collection_path.name.startswith("test_"):
+        return (collection_path.parent.name == "devices") != config.getoption("--stand-in") or None
+    return None
 
 
 def pytest_configure(config):
@@ -62,6 +73,12 @@ def data():
     if not folder.is_dir():
         pytest.skip("the real recordings are absent; set TORCHFILTER_DATA to their folder")
     return folder
+
+
+@pytest.fixture
+def first_warning(monkeypatch):
+    """The process has not yet been told of a fall to the loop."""
+    monkeypatch.setattr(errors, "_warned", set())
 
 
 @pytest.fixture(params=["unrolled", "blocks in lanes", "blocks by rows"])

@@ -46,7 +46,7 @@ def test_the_thread_count_changes_nothing(monkeypatch):
     expected = layer(observations)
     torch.set_num_threads(3)
     close(layer(observations), expected, 0)
-    monkeypatch.setattr(native, "_openmp", lambda: None)
+    monkeypatch.setattr(native, "openmp", lambda: None)
     close(layer(observations), expected, 0)
 
 
@@ -91,7 +91,7 @@ def test_a_second_process_neither_traces_nor_compiles(folder):
     with ThreadPoolExecutor(2) as pool:
         first = list(pool.map(subprocess.check_output, [[sys.executable, "-c", run]] * 2))
     assert first[0] == first[1] == subprocess.check_output([sys.executable, "-c", cripple + run])
-    assert folder.stat().st_mode & 0o077 == 0
+    assert os.name == "nt" or folder.stat().st_mode & 0o077 == 0
 
 
 @pytest.mark.parametrize("damage", [lambda old: b"", lambda old: old[:-1], lambda old: old[:-1] + b"?"])
@@ -108,6 +108,7 @@ def test_the_key_covers_the_versions(folder, monkeypatch):
     assert cache.cached("key", lambda: b"new") == b"new"
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such modes")
 def test_a_folder_that_others_can_write_to_is_not_used(folder):
     cache.cached("key", lambda: b"planted")
     folder.chmod(0o777)

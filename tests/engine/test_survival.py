@@ -1,6 +1,7 @@
 """Native code must never abort, hang or read out of bounds. Each case that could runs in a process of its own."""
 
 import os
+import platform
 import re
 import subprocess
 import sys
@@ -107,16 +108,24 @@ CASES = {
         assert not is_in_torch_dispatch_mode()
     """,
 }
+CASES["free pages gigabytes apart, and Windows' linker"] = f"""
+        from torchfilter._engine.cpu import native
+        native._has_jitlink = lambda cpu: False
+{CASES["free pages gigabytes apart"]}"""
+FORKLESS = (
+    "a large model on a small stack",
+    "tensors whose memory is not what it seems",
+    "threads leave no dispatch mode on",
+)
 
 
 @pytest.mark.exhaustive
-@pytest.mark.skipif(sys.platform != "linux", reason="the cases fork, and map memory that they never touch")
-@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-def test_the_process_survives(case):
-    script, environment = (
-        PRELUDE + textwrap.dedent(case),
-        {**os.environ, "TORCHFILTER_CACHE": "", "OMP_NUM_THREADS": "2"},
-    )
+@pytest.mark.parametrize("name", CASES)
+def test_the_process_survives(name):
+    if name not in FORKLESS and (sys.platform, platform.machine()) != ("linux", "x86_64"):
+        pytest.skip("the case forks, or maps memory that it never touches")
+    script = PRELUDE + textwrap.dedent(CASES[name])
+    environment = {**os.environ, "TORCHFILTER_CACHE": "", "OMP_NUM_THREADS": "2"}
     result = subprocess.run(
         [sys.executable, "-c", script], env=environment, capture_output=True, text=True, timeout=200
     )
@@ -141,18 +150,21 @@ def test_code_cached_for_another_cpu_is_not_loaded(nothing_built, monkeypatch):
     assert [cpu.name for cpu in built] == [own.name, "generic"]
 
 
-def test_a_kernel_that_cannot_be_linked(nothing_built, monkeypatch):
+def test_a_kernel_that_cannot_be_linked(nothing_built, monkeypatch, first_warning):
     monkeypatch.setattr(native, "supplied_symbols", lambda *_: [])
     monkeypatch.setattr(machine, "vector_math_symbol", lambda *_: None)
     monkeypatch.setattr("torchfilter._engine.cpu.functions_ir.vector_math_symbol", lambda *_: "absent_function")
     layer, observations = FILTERS["EKF"](), gappy()
-    close(layer(observations), FILTERS["EKF"](backend="torch")(observations), 0)
+    with pytest.warns(UserWarning, match="far slower.*could not be built or loaded") as warned:
+        close(layer(observations), FILTERS["EKF"](backend="torch")(observations), 0)
+        FILTERS["UKF"]()(observations)
+    assert len(warned) == 1
     assert layer.last_backend.name == "torch" and "could not be built or loaded" in layer.last_backend.reason
     with pytest.raises(RuntimeError, match="could not be built or loaded"):
         FILTERS["EKF"](backend="fused")(observations)
 
 
-def test_a_backward_kernel_that_cannot_be_built(nothing_built, monkeypatch):
+def test_a_backward_kernel_that_cannot_be_built(nothing_built, monkeypatch, first_warning):
     def forward_only(program, form):
         if program.reverse:
             raise OSError("no executable memory")
@@ -160,21 +172,28 @@ def test_a_backward_kernel_that_cannot_be_built(nothing_built, monkeypatch):
 
     monkeypatch.setattr(launcher, "NativeCode", forward_only)
     layer, observations = FILTERS["MCUKF"](), gappy()
-    close(
-        value_and_gradients(layer, observations), value_and_gradients(FILTERS["MCUKF"](backend="torch"), observations)
-    )
+    with pytest.warns(UserWarning, match="no executable memory"):
+        close(*(value_and_gradients(each, observations) for each in (layer, FILTERS["MCUKF"](backend="torch"))))
     assert layer.last_backend.name == "fused"
 
 
-def test_a_torch_that_lacks_a_private_function(monkeypatch):
+def test_a_torch_that_lacks_a_private_function(monkeypatch, first_warning):
     monkeypatch.setattr(torch_internals, "MISSING", torch_internals.MISSING)
     assert torch_internals._find("torch", "_C._gone", "stand-in") == "stand-in"
     try:
         layer = FILTERS["KF"]()
-        layer(gappy())
+        with pytest.warns(UserWarning, match="has no torch._C._gone"):
+            layer(gappy())
     finally:
         torch_internals.MISSING.clear()
     assert layer.last_backend.name == "torch" and "torch._C._gone" in layer.last_backend.reason
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_model_that_cannot_be_fused_is_no_cause_for_a_warning(first_warning):
+    layer = tf.UnscentedKalmanFilter(lambda x: x.sort().values, torch.sin, [0.1, 0.1], 1.0)
+    layer(gappy())
+    assert layer.last_backend.name == "torch"
 
 
 @pytest.mark.parametrize(

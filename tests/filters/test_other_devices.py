@@ -6,7 +6,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfilter as tf
 from experiments.benchmark.operations import operations, operations_per_step
-from tests.zoo import FILTERS, as_method, close, covariance, every_method
+from tests.zoo import FILTERS, as_method, close, covariance, every_filter, every_method, gappy, value_and_gradients
+from torchfilter._engine import fused
 from torchfilter._engine.factors import _cholesky_in_one_launch
 from torchfilter._tool import doctor
 from torchfilter._tool.cli import main
@@ -88,9 +89,27 @@ def test_reduced_precision_products_change_nothing(method, float32):
             torch.set_float32_matmul_precision("highest")
 
 
+@pytest.mark.cuda
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+@every_filter
+def test_on_a_real_gpu(make):
+    observations = gappy(70)
+    close(
+        value_and_gradients(make(backend="fused").cuda(), observations.cuda()),
+        value_and_gradients(make(), observations),
+    )
+
+
 def test_doctor(capsys, monkeypatch, float32):
     monkeypatch.setattr(doctor, "_STEPS", 5)
     assert main(["doctor"]) == 0
     assert (printed := capsys.readouterr().out).count("agrees") >= 8 and torch.__version__ in printed
+    assert f"torchfilter {tf.__version__}," in printed
     monkeypatch.setattr(doctor, "_TOLERANCE", 1e-12)
     assert main(["doctor"]) == 1
+
+
+def test_doctor_fails_on_a_machine_without_kernels(capsys, monkeypatch, float32):
+    monkeypatch.setattr(doctor, "_STEPS", 2)
+    monkeypatch.setattr(fused, "MISSING", ["gadget"])
+    assert main(["doctor"]) == 1 and "has no gadget" in capsys.readouterr().out

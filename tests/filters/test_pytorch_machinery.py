@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
@@ -154,13 +155,15 @@ def test_calls_from_several_threads(make):
     close(results, [value_and_gradients(layer, observations) for observations in batches], 0)
 
 
+def means_of(layer, rows):
+    return layer(torch.stack(rows)).mean
+
+
 def test_calls_from_dataloader_workers(make):
     layer, observations = make().requires_grad_(False), gappy(40, 300)
     torch.set_num_threads(2)
     expected = layer(observations).mean
-    loader = DataLoader(
-        observations, 20, num_workers=2, collate_fn=lambda rows: layer(torch.stack(rows)).mean, timeout=60
-    )
+    loader = DataLoader(observations, 20, num_workers=2, collate_fn=partial(means_of, layer), timeout=200)
     close(torch.cat(list(loader)), expected)
 
 

@@ -11,6 +11,15 @@ def clusters(count):
     return 3 * torch.eye(3, 6)[target] + 0.7 * torch.randn(count, 6), target
 
 
+def test_each_of_several_loaders_has_its_own_scores():
+    (features, target), model = clusters(30), LinearClassifier(6, 3)
+    loaders = [DataLoader(TensorDataset(features, each), 16) for each in (target, (target + 1) % 3)]
+    with quiet_trainer(max_epochs=10) as trainer:
+        trainer.fit(model, loaders[0], loaders)
+        right, wrong = (trainer.callback_metrics[f"val_accuracy/dataloader_idx_{index}"] for index in range(2))
+        assert right > 0.9 and wrong < 0.1 and len(trainer.predict(model, loaders)) == 2
+
+
 def test_cross_validation_rejects_a_crushing_penalty(tmp_path):
     model, accuracies = cross_validate_classifier(
         *clusters(60), (1e-2, 1e2), folds=3, steps=40, penalty="l1", bias=True

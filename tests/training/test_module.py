@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 import torch
 from pytorch_lightning import Callback
-from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.callbacks import LearningRateFinder, ModelCheckpoint
+from pytorch_lightning.tuner import Tuner
 
 import torchfilter as tf
 from experiments.common import fit
@@ -22,6 +23,49 @@ from torchfilter.training._fitting import quiet_trainer
 
 def level(Q=1.0, R=1.0, **options):
     return tf.KalmanFilter([[1.0]], [[1.0]], Q, R, **options)
+
+
+def test_each_of_several_loaders_has_its_own_scores():
+    states, observations = level().simulate(12, 6)
+    splits = [{"observations": scale * observations, "truth": states} for scale in (1, 3)]
+    loaders, module = (
+        [SequenceDataModule(test=x, batch_size=4).test_dataloader() for x in splits],
+        FilterModule(level()),
+    )
+    with quiet_trainer(max_epochs=1) as trainer:
+        trainer.fit(module, loaders[0], loaders)
+        pooled = trainer.callback_metrics["val_loss"].item()
+    for call in ("validate", "test"):
+        with quiet_trainer() as trainer:
+            together = getattr(trainer, call)(module, loaders, verbose=False)
+        for index, loader in enumerate(loaders):
+            with quiet_trainer() as trainer:
+                (alone,) = getattr(trainer, call)(module, loader, verbose=False)
+            assert len(alone) == 5
+            assert alone == pytest.approx({name: together[index][f"{name}/dataloader_idx_{index}"] for name in alone})
+    assert pooled == pytest.approx(sum(together[k][f"test_loss/dataloader_idx_{k}"] for k in range(2)) / 2)
+    with quiet_trainer() as trainer:
+        close(trainer.predict(module, loaders)[1][0]["mean"], module.filter(3 * observations[:4]).mean)
+
+
+def test_the_learning_rate_finder_and_a_checkpoint_at_a_url(tmp_path):
+    module, data = FilterModule(level()), SequenceDataModule({"observations": 5 * torch.randn(4, 12, 1)})
+    with quiet_trainer(max_epochs=30, default_root_dir=tmp_path) as trainer:
+        found = Tuner(trainer).lr_find(module, datamodule=data, min_lr=1e-3, num_training=25).suggestion()
+        assert module.learning_rate == found != 0.1 and not module.filter.process_noise.log_factor.any()
+        trainer.fit(module, data)
+        assert trainer.optimizers[0].defaults["lr"] == found
+        trainer.save_checkpoint(url := "memory://torchfilter/level.ckpt")
+    loaded = FilterModule.load_from_checkpoint(url)
+    close(loaded.filter.process_noise(), module.filter.process_noise())
+    assert loaded.learning_rate == found
+
+
+def test_the_schedule_follows_a_rate_that_a_callback_finds(tmp_path):
+    module, finder = FilterModule(level()), LearningRateFinder(1e-3, num_training_steps=25)
+    with quiet_trainer(max_epochs=30, default_root_dir=tmp_path, callbacks=[finder]) as trainer:
+        trainer.fit(module, SequenceDataModule({"observations": 5 * torch.randn(4, 12, 1)}))
+    assert trainer.lr_scheduler_configs[0].scheduler.base_lrs == [finder.optimal_lr.suggestion()] != [0.1]
 
 
 def test_the_niles_variances_are_the_textbook_ones(data):

@@ -46,7 +46,8 @@ def _private_folder() -> Path | None:
     if chosen == "":
         return None
     try:
-        folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchfilter")
+        caches = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME")
+        folder = Path(chosen or Path(caches or Path.home() / ".cache") / "torchfilter")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
     except (OSError, RuntimeError):

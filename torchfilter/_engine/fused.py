@@ -11,8 +11,9 @@ from torch import Tensor
 from .compiler.trace import Trace, TracedInput, trace
 from .compiler.watching import Fingerprint, check_plain, outside_inference_mode
 from .cpu.launcher import CpuLauncher
+from .cuda import runtime
 from .cuda.launcher import CudaLauncher
-from .errors import Unfusable
+from .errors import MachineFault, Unfusable
 from .kernel import Target, needs_gradient
 from .recurrence import BackendReport, Description, Input, Layout, Outcome, Recurrence
 from .reference import by_loop, check_against_loop
@@ -29,14 +30,14 @@ _MOST_REPEATED_WORK = 10**7
 
 def run_fused(recurrence: Recurrence, inputs: tuple, layout: Layout, insist: bool) -> Outcome:
     if MISSING:
-        raise Unfusable(f"torch {torch.__version__} has no {MISSING[0]}")
+        raise MachineFault(f"torch {torch.__version__} has no {MISSING[0]}")
     if forbids_kernels():
         raise Unfusable("torch is tracing or transforming the call")
     description = recurrence.describe()
     if description.obstacle:
         raise Unfusable(description.obstacle)
     given = named_leaves(inputs, Input)
-    target = _target_for(next(iter(given.values())).tensor.device, insist)
+    target = _target_for(next(iter(given.values())).tensor.device)
     compiled, held, tensors = _find_kernel(recurrence, description, inputs, given, target, insist)
     if target is CudaLauncher:
         check_against_loop(compiled, recurrence, inputs, layout, held, tensors)
@@ -58,13 +59,13 @@ def run_fused(recurrence: Recurrence, inputs: tuple, layout: Layout, insist: boo
     return Outcome(recurrence.carry_type(**final), recurrence.results_type(**whole), _FUSED, finite, repeat)
 
 
-def _target_for(device: torch.device, insist: bool) -> Target:
+def _target_for(device: torch.device) -> Target:
     if device.type == "cpu":
         return CpuLauncher
-    if device.type != "cuda" or torch.version.hip:
-        raise Unfusable(f"kernels run on the CPU and on CUDA, and the call is on {device}")
-    if not insist:
-        raise Unfusable('the CUDA kernel has not been proved on a GPU, so only backend="fused" chooses it')
+    if not runtime.is_nvidias(device):
+        fault = Unfusable if device.type == "meta" else MachineFault
+        raise fault(f"kernels run on the CPU and on NVIDIA's GPUs, and the call is on neither: {device}")
+    runtime.require()
     return CudaLauncher
 
 

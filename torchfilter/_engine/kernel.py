@@ -85,6 +85,7 @@ class _Differentiable(torch.autograd.Function):
         except Unfusable as obstacle:
             if ctx.fallback is None:
                 raise RuntimeError(f"the fused backward pass cannot run: {obstacle}") from None
+            obstacle.fall_back()
             gradients = iter(pull_back_by_loop(ctx.fallback, saved[:-2], cotangents, needed))
         return (None, None, None, *(next(gradients) if is_needed else None for is_needed in needed))
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .devices import widest_dtype
 from .trees import leaves, map_tree
 
 _PRODUCT_NAMES = {"matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "mv", "addmm", "addmv", "baddbmm", "linear"}
@@ -35,10 +36,6 @@ def _products_are_rounded() -> bool:
 
 
 def exact_products(like: Tensor) -> AbstractContextManager[object]:
-    """Apple's GPUs have no float64, and round no products."""
-    may_round = like.dtype == torch.float32 and like.device.type != "mps" and not torch.compiler.is_compiling()
-    return _InFloat64() if may_round and _products_are_rounded() else nullcontext()
-
-
-def widest_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
+    """A device that has no float64 rounds no products."""
+    is_rounded = like.dtype == torch.float32 and not torch.compiler.is_compiling() and _products_are_rounded()
+    return _InFloat64() if is_rounded and widest_dtype(like.device) == torch.float64 else nullcontext()

@@ -103,7 +103,7 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
     size = factor.shape[-1]
     systems = max(math.prod(factor.shape[:-2]), math.prod(right.shape[:-2]))
     if not factor.is_cpu or size > _LARGEST_SUBSTITUTION or systems < _SYSTEMS_PER_ROW * size:
-        return torch.linalg.solve_triangular(factor, right, upper=False)
+        return _solve_triangular(factor, right, upper=False)
     rows: list[Tensor] = []
     for index in range(size):
         rest = right[..., index, :]
@@ -115,7 +115,15 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
 
 def solve_transposed(factor: Tensor, right: Tensor) -> Tensor:
     """`L⁻ᵀ B`."""
-    return torch.linalg.solve_triangular(factor.mT, right, upper=True)
+    return _solve_triangular(factor.mT, right, upper=True)
+
+
+def _solve_triangular(factor: Tensor, right: Tensor, upper: bool) -> Tensor:
+    if not factor.is_cpu and factor.shape[:-2] != right.shape[:-2]:
+        # Apple's GPUs do not broadcast this.
+        leading = torch.broadcast_shapes(factor.shape[:-2], right.shape[:-2])
+        factor, right = (x.expand(*leading, *x.shape[-2:]).contiguous() for x in (factor, right))
+    return torch.linalg.solve_triangular(factor, right, upper=upper)
 
 
 def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:

@@ -37,6 +37,8 @@ class Compiled:
         self.outputs, self.carried = trace.outputs, trace.carried
         # The sets of learned inputs for which it has been compared with the torch loop.
         self.checked: set[tuple[bool, ...]] = set()
+        # Why such a comparison failed.
+        self.fault: str | None = None
         self._sharing: dict[tuple[bool, ...], Sharing] = {}
         self._last_call: tuple[Hashable, Launch | None] = None, None
 

@@ -55,6 +55,7 @@ hooks_of: Callable[[nn.Module], tuple[dict[int, object], ...]] = attrgetter(*(f"
 # Live dictionaries, which are many times faster to read than the public iterators.
 tensors_of: Callable[[nn.Module], tuple[dict[str, Tensor], ...]] = attrgetter("_parameters", "_buffers")
 children_of: Callable[[nn.Module], dict[str, nn.Module | None]] = attrgetter("_modules")
+version_of: Callable[[Tensor], int] = attrgetter("_version")
 # Public, but only from torch 2.7.
 is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", None) or (
     lambda: torch.compiler.is_compiling() and not torch.compiler.is_dynamo_compiling()

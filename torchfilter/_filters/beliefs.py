@@ -6,21 +6,21 @@ import torch
 from torch import Tensor
 from typing_extensions import NamedTuple, Self
 
+from .._engine.devices import is_remote, remember, seen, with_facts_of
 from .._engine.products import diagonal, outer
 from .._engine.torch_internals import map_pytree, register_pytree
-from .._engine.tracing import can_inspect
 from .._engine.trees import TupleT, present
 from .._maths.linalg import gram
 
 
 def detached(belief: TupleT) -> TupleT:
     """The same belief, cut off from autograd's graph."""
-    return map_pytree(Tensor.detach, belief)
+    return map_pytree(lambda tensor: with_facts_of(tensor, tensor.detach()), belief)
 
 
 def moved(belief: TupleT, *arguments: Any, **keywords: Any) -> TupleT:
     """The same belief on another device or in another dtype, as `Tensor.to` takes them."""
-    return map_pytree(lambda tensor: tensor.to(*arguments, **keywords), belief)
+    return map_pytree(lambda tensor: with_facts_of(tensor, tensor.to(*arguments, **keywords)), belief)
 
 
 def movable(kind: type[TupleT]) -> type[TupleT]:
@@ -141,6 +141,11 @@ class StrayParticles(_Extended, Particles):
 
 def with_factor(belief: Gaussian | Prediction, factor: Tensor, unknown: Tensor | None) -> Gaussian | Prediction:
     kind = _FactoredGaussian if isinstance(belief, Gaussian) else _FactoredPrediction
+    if is_remote(factor):
+        if belief.covariance.is_inference():
+            with torch.inference_mode(False):
+                belief = belief._replace(covariance=belief.covariance.clone())
+        remember(belief.covariance, "has its factor", True)
     return kind._of(**belief._asdict(), factor=factor, unknown=unknown, unchanged=belief.covariance.detach().clone())
 
 
@@ -148,11 +153,14 @@ def factors_of(belief: Gaussian | Prediction) -> tuple[Tensor | None, Tensor | N
     """The factor and the unknown directions that a belief has kept, unless its covariance has changed since."""
     if not isinstance(belief, (_FactoredGaussian, _FactoredPrediction)) or belief.unchanged is None:
         return None, None
-    if can_inspect(belief.unchanged):
+    covariance, unchanged = belief.covariance.detach(), belief.unchanged
+
+    def has_its_factor() -> bool:
         # Arithmetic on all the leaves alike keeps the copy equal, but not the factor.
-        covariance, product = belief.covariance.detach(), gram(present(belief.factor).detach())
+        product = gram(present(belief.factor).detach())
         spreads = diagonal(product).sqrt()
         fits = ((product - covariance).abs() <= 1e-3 * outer(spreads, spreads)) | covariance.isinf()
-        if not (torch.equal(belief.unchanged, covariance) and fits.all()):
-            return None, None
-    return belief.factor, belief.unknown
+        return bool((fits & (unchanged == covariance)).all())
+
+    is_kept = seen(belief.covariance, "has its factor", has_its_factor, otherwise=True)
+    return (belief.factor, belief.unknown) if is_kept else (None, None)

@@ -3,7 +3,9 @@
 import math
 
 import torch
+from torch import Tensor
 
+from .._engine.devices import is_remote, may_wait_for, remember, seen
 from .._engine.factors import tangent_only
 from .._engine.precision import exact_products
 from .._engine.products import diagonal
@@ -25,6 +27,7 @@ from .settings import FilterSettings
 
 # From this many independent readings, and twice as many as states, the information form is the cheaper.
 _MANY_SENSORS = 12
+_INFINITE = "has an infinite variance"
 
 
 def start_inputs(call: Call, belief: Gaussian | Prediction, states: Manifold) -> dict[str, Input]:
@@ -47,12 +50,13 @@ def start_inputs(call: Call, belief: Gaussian | Prediction, states: Manifold) ->
 
 def choose_form(layer: FilterSettings[BeliefT], call: Call, model: Model, inputs: Inputs[Input]) -> Plan:
     """By what can be known before the run."""
-    plan, watched = call.plan, can_inspect(present(inputs.mean).tensor)
-    own_noise = plan.corrects and inputs.observation_noise is None
-    unknown = call.belief is None and layer._starts_unknown
-    if watched and inputs.covariance is not None:
-        covariance = inputs.covariance.tensor
-        unknown = not is_known_finite(covariance) and bool((diagonal(covariance) == math.inf).any())
+    plan, like = call.plan, present(inputs.mean).tensor
+    own_noise, is_on_the_host = plan.corrects and inputs.observation_noise is None, can_inspect(like)
+    # A device is waited for once, after a sequence. Where it must not be, it takes the form that needs no watching.
+    is_guarded = is_remote(like) and call.options.get("check", True) and (plan.corrects or call.name == "predict")
+    watched = is_on_the_host or (is_guarded and call.axes.layout.has_time and may_wait_for(like))
+    is_blind = is_guarded and not (watched or call.parallel) and model.has_square_root
+    unknown = inputs.covariance is not None and _starts_unknown(layer, call, inputs.covariance.tensor)
     if unknown and not model.states._flat:
         raise ValueError(f"an infinite variance has no meaning on {model.states!r}; give a large finite one")
     if plan.corrects and plan.complete_observations and not model.observations._flat:
@@ -60,7 +64,7 @@ def choose_form(layer: FilterSettings[BeliefT], call: Call, model: Model, inputs
         plan = plan._replace(complete_observations=bool(readable.all()))
     many = (
         own_noise
-        and watched
+        and is_on_the_host
         and model.observations.size >= max(_MANY_SENSORS, 2 * model.states.size)
         and not (unknown or inputs.unknown or layer._is_unscented or plan.degrees_of_freedom)
         and "innovation_covariance" not in plan.wanted
@@ -71,8 +75,25 @@ def choose_form(layer: FilterSettings[BeliefT], call: Call, model: Model, inputs
     exact = own_noise and layer._has_exact_readings
     # Where the run cannot be looked at, the smoother does not invert a prediction that may be singular.
     singular = call.name == "smooth" and layer._has_exact_motion and not watched and not call.parallel
-    square_root = bool(layer.square_root or unknown or many or exact or singular or inputs.factor is not None)
+    square_root = bool(
+        layer.square_root or unknown or many or exact or singular or is_blind or inputs.factor is not None
+    )
     return plan._replace(square_root=square_root, unknown_start=unknown, many_sensors=many, watched=watched)
+
+
+def _starts_unknown(layer: FilterSettings[BeliefT], call: Call, covariance: Tensor) -> bool:
+    def look() -> bool:
+        return not is_known_finite(covariance) and bool((diagonal(covariance) == math.inf).any())
+
+    if can_inspect(covariance):
+        return look()
+    given = getattr(call.belief, "covariance", layer.initial_covariance)
+    as_built = given is layer.initial_covariance and layer._starts_unknown
+    # Mixtures and particles have no such start, so no device is waited for just to refuse it.
+    may_look = call.options.get("check", True) and call.layer is layer and not layer._has_particles
+    if given is None or isinstance(given, torch.nn.Parameter) or not may_look:
+        return as_built
+    return seen(given, _INFINITE, look, as_built)
 
 
 def without_residues(sensors: Input) -> Input:
@@ -95,6 +116,8 @@ def final_belief(final: Carry, keeps_factor: bool) -> Gaussian | Prediction:
     mean, factor, unknown = final.mean, final.factor, final.unknown
     belief = Gaussian(mean, covariance) if final.centre is None else Prediction(mean, covariance, final.centre)
     if factor is None:
+        if is_remote(covariance):
+            remember(covariance, _INFINITE, False)
         return belief
     if can_inspect(factor):
         unknown = unknown if unknown is not None and unknown.any() else None

@@ -10,7 +10,6 @@ from .._engine.driver import scan
 from .._engine.recurrence import Input, Layout, Outcome
 from .._engine.tracing import can_inspect
 from .._engine.trees import map_tree, present
-from .._maths.linearizations.maps import FunctionMap
 from .._maths.rules.updates import GaussianUpdate
 from .._maths.steps.gaussian import GaussianStep
 from .._maths.steps.plan import Model, Plan
@@ -36,6 +35,7 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
     def __init__(self, call: Call, model: Model, plan: Plan, inputs: Inputs[Input], keeps_factor: bool) -> None:
         self.call, self.model, self.plan, self.inputs, self.keeps_factor = call, model, plan, inputs, keeps_factor
         self.recurrence, self.observations = GaussianStep(model, plan, call.axes.dtype), model.observations
+        self.is_watched = plan.watched and not plan.square_root and model.has_square_root
 
     @property
     def starts_unknown(self) -> bool:
@@ -62,11 +62,10 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
         return self._in_parallel() or self._in_turn()
 
     def _in_turn(self) -> Run:
-        sigma = self.model.transition.sigma_points if isinstance(self.model.transition, FunctionMap) else None
-        if self.plan.square_root and sigma is not None and sigma._bend_share(self.model.states.dimension) < -1e-12:
+        if self.plan.square_root and not self.model.has_square_root:
             warnings.warn(
-                f"sigma_points={sigma} can make a variance negative, which has no square root, so the centre's weight "
-                "is raised just enough to prevent that; a beta of 2 avoids this",
+                f"sigma_points={self.model.sigma_points} can make a variance negative, which has no square root, so "
+                "the centre's weight is raised just enough to prevent that; a beta of 2 avoids this",
                 RuntimeWarning,
                 stacklevel=2,
             )

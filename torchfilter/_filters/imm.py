@@ -189,6 +189,7 @@ class MixtureJob(Job[MixtureCarry, Mixture]):
         has_one_start = isinstance(call.belief, Gaussian)
         self.recurrence = MixtureStep([mode.model for mode in modes], plan, reported, has_one_start, call.axes.dtype)
         self.observations = modes[0].observations
+        self.is_watched = not factors and all(mode.is_watched for mode in modes)
 
     def with_factors(self) -> "MixtureJob":
         return MixtureJob(self.call, self.modes, self.inputs, self.freedom, True)
@@ -247,7 +248,7 @@ def _check_shared_spaces(models: list[Model]) -> None:
 
 
 def _chances(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
-    chances = as_finite_tensor(name, value).double()
+    chances = as_finite_tensor(name, value).cpu().double()
     if chances.shape != shape:
         raise ValueError(f"{name} must have shape {list(shape)}, got {list(chances.shape)}")
     if (chances < 0).any() or not torch.allclose(chances.sum(-1), chances.new_ones(()), atol=1e-4):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self, TypeVar
 
-from .._engine.driver import scan
+from .._engine.driver import scan, scan_if_fused
 from .._engine.recurrence import CarryT, Outcome, Recurrence
 from .._engine.tracing import can_inspect
 from .._engine.trees import leaves
@@ -34,6 +34,8 @@ class Job(Generic[CarryT, BeliefT]):
     recurrence: Recurrence
     inputs: tuple
     observations: Manifold
+    # Its covariances will be looked at for lost digits, and factors would give the same model.
+    is_watched = False
 
     def belief(self, final: CarryT) -> BeliefT:
         """With the caller's batch axes."""
@@ -63,13 +65,19 @@ class Job(Generic[CarryT, BeliefT]):
 
     def run(self) -> Outcome[CarryT, Results]:
         """With covariances if they keep their digits, and otherwise again with factors."""
-        outcome = scan(self.recurrence, self.inputs, self.call.axes.layout, self.call.backend)
+        layout, backend = self.call.axes.layout, self.call.backend
+        # Factors cost a device's loop ten times the launches. They cost its kernel less than a wait would.
+        if self.call.axes.device.type != "cpu" and self.is_watched:
+            job = self.with_factors()
+            if fused := scan_if_fused(job.recurrence, job.inputs, layout, backend):
+                return self.checked(fused)
+        outcome = scan(self.recurrence, self.inputs, layout, backend)
         strained, coarse = outcome.results.strained, outcome.results.coarse
         if not outcome.finite and strained is not None and strained.any():
             again = self.with_factors().run()
             reason = f"{again.report.reason}; it ran again as with square_root=True, because the covariance lost digits"
             outcome = again._replace(report=again.report._replace(reason=reason), repeat=None)
-        elif not outcome.finite and coarse is not None and coarse.any():
+        elif not outcome.finite and coarse is not None and coarse.is_cpu and coarse.any():
             warnings.warn(
                 "the observations are so large that float32 rounds them by about as much as their noise; "
                 "use float64, or subtract an origin",

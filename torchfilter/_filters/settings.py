@@ -99,6 +99,11 @@ class FilterSettings(Filter[FilterResult, BeliefT]):
         if not hasattr(self, "control_noise"):
             self.control_noise = None
 
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+        if (covariance := self.initial_covariance) is not None and has_values(covariance):
+            self._starts_unknown = bool(covariance.isinf().any())
+
     def _hold_initial(self, initial: Gaussian | None, mean: Tensor | None, manifold: Manifold | None) -> None:
         size, like = self._state_size, self.process_noise.base
         if size is None:

@@ -8,19 +8,21 @@ from importlib import metadata
 import torch
 from torch import Tensor, nn
 
+from .._engine.cuda.runtime import is_nvidias
 from .._filters.base import Filter
 from .._filters.linear import MCKF, KalmanFilter
 from .._filters.nonlinear import ExtendedKalmanFilter, UnscentedKalmanFilter
 from .._models.motion import ConstantVelocity
+from .._version import __version__
 
-_PACKAGES = ("torchfilter", "torch", "llvmlite", "numpy", "pytorch-lightning", "cuda-bindings", "nvidia-cuda-nvrtc")
+_PACKAGES = ("torchfilter", "torch", "llvmlite", "numpy", "pytorch-lightning", "cuda-bindings")
 _BATCH, _STEPS, _TOLERANCE = 256, 50, 2e-3
 
 
 def _version(package: str) -> str:
     try:
         # Torch's own string also names its build.
-        return str(torch.__version__) if package == "torch" else metadata.version(package)
+        return {"torchfilter": __version__, "torch": str(torch.__version__)}.get(package) or metadata.version(package)
     except metadata.PackageNotFoundError:
         return "not installed"
 
@@ -51,23 +53,25 @@ def _work(layer: Filter, backend: str, device: str) -> Callable[[], list[Tensor]
 
 
 def doctor() -> bool:
-    """Print the report, and return whether every back end that ran gave the right answers."""
+    """Print the report, and return whether every back end runs, and gives the right answers."""
     print(f"Python {platform.python_version()} on {platform.platform()}")
     print(", ".join(f"{package} {_version(package)}" for package in _PACKAGES))
     print(f"cpu: {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads")
     gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
     print("\n".join(f"{gpu}: {torch.cuda.get_device_name(gpu)}" for gpu in gpus) or "cuda: no device")
+    gpus += ["mps"] * torch.backends.mps.is_available()
     print(f"\nForward and backward, {_BATCH} sequences of {_STEPS} steps, float32, against the torch loop on the CPU:")
     sound = True
     for device in ("cpu", *gpus):
         for name, layer in _filters(device):
             expected = _work(layer, "torch", "cpu")()
-            for backend in ("torch", "fused"):
+            has_kernels = device == "cpu" or is_nvidias(torch.device(device))
+            for backend in ("torch", "fused") if has_kernels else ("torch",):
                 run, label = _work(layer, backend, device), f"{device:7} {name:13} {backend:6}"
                 try:
                     error = max(float((a - b).abs().max() / b.abs().max()) for a, b in zip(run(), expected))
                 except (RuntimeError, FloatingPointError) as failure:
-                    sound = sound and "cannot run this call" in str(failure)
+                    sound = False
                     print(label, "does not work:", failure, flush=True)
                     continue
                 began = time.perf_counter()

@@ -71,21 +71,22 @@ class LinearClassifier(LightningModule):
         self.log("train_loss", loss)
         return loss
 
-    def validation_step(self, batch: Sequence[Tensor]) -> None:
-        self._evaluate(self.validation_metrics, batch)
+    def validation_step(self, batch: Sequence[Tensor], batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._evaluate("val", "validation_metrics", batch, dataloader_idx)
 
-    def test_step(self, batch: Sequence[Tensor]) -> None:
-        self._evaluate(self.test_metrics, batch)
+    def test_step(self, batch: Sequence[Tensor], batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._evaluate("test", "test_metrics", batch, dataloader_idx)
 
-    def predict_step(self, batch: Sequence[Tensor]) -> Tensor:
+    def predict_step(self, batch: Sequence[Tensor], batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         return self(batch[0]).argmax(-1)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         return adam_with_cosine_decay(self, self.learning_rate)
 
-    def _evaluate(self, metrics: MetricCollection, batch: Sequence[Tensor]) -> None:
-        metrics.update(self(batch[0]).argmax(-1), batch[1])
-        self.log_dict(metrics, batch_size=len(batch[1]))
+    def _evaluate(self, stage: str, metrics: str, batch: Sequence[Tensor], loader: int) -> None:
+        classes = self(batch[0]).argmax(-1)
+        for name in ("accuracy", "f1"):
+            self._logged_metric(f"{stage}_{name}", f"{metrics}.{name}", loader).update(classes, batch[1])
 
 
 def cross_validate_classifier(
@@ -131,7 +132,7 @@ def cross_validate_classifier(
     accuracies = {}
     for choice in product((False, True), strengths):
         hits = [fitted(fold != k, *choice)(features[fold == k]).argmax(-1) == target[fold == k] for k in range(folds)]
-        accuracies[choice] = float(torch.cat(hits).double().mean())
+        accuracies[choice] = float(torch.cat(hits).cpu().double().mean())
     # Of equals, the strongest penalty wins, and then the plain loss.
     _, strength, is_plain = max((score, strength, not squared) for (squared, strength), score in accuracies.items())
     return fitted(slice(None), not is_plain, strength), accuracies

@@ -5,11 +5,17 @@ comparing them with its own, so an inherited method must come from the copy whos
 """
 
 import inspect
+from copy import deepcopy
 from importlib import import_module
 from types import FunctionType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import pytorch_lightning
+import torch
+from torchmetrics import Metric
+
+from .._engine.devices import widest_dtype
+from .._engine.trees import map_tree
 
 
 class _ByTrainer:
@@ -39,6 +45,30 @@ def _for_both(name: str) -> type:
 
 if TYPE_CHECKING:
     from pytorch_lightning import LightningDataModule as LightningDataModule
-    from pytorch_lightning import LightningModule as LightningModule
+    from pytorch_lightning import LightningModule as _Module
 else:
-    LightningModule, LightningDataModule = _for_both("LightningModule"), _for_both("LightningDataModule")
+    _Module, LightningDataModule = _for_both("LightningModule"), _for_both("LightningDataModule")
+
+
+class LightningModule(_Module):
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        if widest_dtype(device) != torch.float64:
+            batch = map_tree(lambda x: x.float() if x.dtype == torch.float64 else x, batch)
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+
+    def on_train_start(self) -> None:
+        """Lightning's `LearningRateFinder` sets the rate after the schedule has been built, and does not tell that."""
+        for schedule in (each.scheduler for each in self.trainer.lr_scheduler_configs):
+            rates = [group["lr"] for group in schedule.optimizer.param_groups]
+            if schedule.last_epoch == 0 and rates == [self.learning_rate]:
+                schedule.base_lrs = rates
+
+    def _logged_metric(self, name: str, path: str, loader: int) -> Any:
+        """The metric at that path, to be updated. Each further loader has a copy of its own."""
+        own = f"{path}_{loader}".replace(".", "_") if loader else path
+        if loader and not hasattr(self, own):
+            self.add_module(own, deepcopy(self.get_submodule(path)))
+            cast(Metric, self.get_submodule(own)).reset()
+        metric = cast(Metric, self.get_submodule(own))
+        self.log(name, metric, batch_size=1, metric_attribute=own)
+        return metric

@@ -2,14 +2,16 @@
 
 import pickle
 import warnings
+from contextlib import nullcontext
 from typing import Any
 
+import fsspec
 import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
 from .._checks import check_choice, check_count, check_positive
-from .._engine.precision import widest_dtype
+from .._engine.devices import widest_dtype
 from .._engine.trees import present
 from .._filters.base import Filter, refusal
 from .._filters.beliefs import Gaussian
@@ -34,7 +36,8 @@ class FilterModule(LightningModule):
     """Fits a filter to the batches of a `SequenceDataModule`.
 
     It logs `train_loss`, and for `val` and `test` the `loss` and `nis`, with `rmse`, `nll` and `nees` where there is
-    truth. Training that turns non-finite raises `FloatingPointError` before the step that would spoil the parameters.
+    truth. With several loaders each has its own, and `val_loss` is over them all. Training that turns non-finite
+    raises `FloatingPointError` before the step that would spoil the parameters.
 
     Args:
         filter: A filter, or a module that is called like one.
@@ -77,7 +80,20 @@ class FilterModule(LightningModule):
         self.metrics = nn.ModuleDict(
             {f"{stage}_{name}": kind() for stage in ("val", "test") for name, kind in kinds.items()}
         )
-        self._totals: list[Tensor] = []
+        # For each loader, the loss's sum and count in each batch.
+        self._totals: dict[int, list[Tensor]] = {}
+
+    @property
+    def learning_rate(self) -> float:
+        """Lightning's `lr_find` sets it."""
+        return self.settings["learning_rate"]
+
+    @learning_rate.setter
+    def learning_rate(self, value: float) -> None:
+        vars(self).setdefault("settings", {})["learning_rate"] = value
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_totals": {}})
 
     def forward(self, batch: Batch, **options: Any) -> FilterResult:
         """Run the filter on a batch."""
@@ -117,11 +133,11 @@ class FilterModule(LightningModule):
             if parameter.grad is not None and not is_finite(parameter.grad).all():
                 raise self._non_finite(f"the gradient of {name} is not finite")
 
-    def validation_step(self, batch: Batch) -> None:
-        self._evaluate("val", batch)
+    def validation_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._evaluate("val", batch, dataloader_idx)
 
-    def test_step(self, batch: Batch) -> None:
-        self._evaluate("test", batch)
+    def test_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._evaluate("test", batch, dataloader_idx)
 
     def on_validation_epoch_end(self) -> None:
         self._log_loss("val")
@@ -129,7 +145,7 @@ class FilterModule(LightningModule):
     def on_test_epoch_end(self) -> None:
         self._log_loss("test")
 
-    def predict_step(self, batch: Batch) -> dict[str, Tensor]:
+    def predict_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Tensor]:
         result = self(batch)._asdict()
         kept = {
             name: result[name]
@@ -140,7 +156,7 @@ class FilterModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         # A squared error has units, and in small ones its gradient would drown in Adam's usual epsilon.
-        return adam_with_cosine_decay(self, self.settings["learning_rate"], epsilon=1e-16)
+        return adam_with_cosine_decay(self, self.learning_rate, epsilon=1e-16)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torchfilter"] = {"format": _FORMAT, "settings": self.settings, "filter": recipe_of(self.filter)}
@@ -163,7 +179,7 @@ class FilterModule(LightningModule):
         """Rebuild a module from tensors and plain data; nothing in the file is run or imported.
 
         Args:
-            checkpoint_path: The file.
+            checkpoint_path: The file, or a URL that fsspec opens.
             map_location: As for `torch.load`.
             hparams_file: Not used: the settings are in the checkpoint.
             strict: As for `load_state_dict`.
@@ -173,8 +189,10 @@ class FilterModule(LightningModule):
         """
         if hparams_file is not None:
             raise ValueError("hparams_file is not used; pass the settings to replace as keywords")
+        is_url = isinstance(checkpoint_path, str) and "://" in checkpoint_path
         try:
-            checkpoint = torch.load(checkpoint_path, map_location, weights_only=weights_only is not False)
+            with fsspec.open(checkpoint_path) if is_url else nullcontext(checkpoint_path) as file:
+                checkpoint = torch.load(file, map_location, weights_only=weights_only is not False)
         except (pickle.UnpicklingError, EOFError, KeyError, IndexError, RuntimeError) as error:
             raise ValueError(f"{checkpoint_path} is damaged, or holds more than tensors and plain data") from error
         saved, state = _own_section(checkpoint, checkpoint_path), checkpoint["state_dict"]
@@ -230,11 +248,10 @@ class FilterModule(LightningModule):
                 return layer._manifolds(size, readings)
         return Euclidean(size), Euclidean(readings)
 
-    def _evaluate(self, stage: str, batch: Batch) -> None:
+    def _evaluate(self, stage: str, batch: Batch, loader: int) -> None:
         has_innovation = not isinstance(self.filter, Filter) or self.filter._has_innovation
         result = self._run(batch, extras=["innovation_covariance"] * has_innovation)
-        widest = widest_dtype(self.device)
-        self._totals.append(torch.stack(self._loss(batch, result)).to(widest))
+        self._totals.setdefault(loader, []).append(torch.stack(self._loss(batch, result)).to(widest_dtype(self.device)))
         updates: dict[str, tuple[Tensor | None, ...]] = {}
         _, observations = self._manifolds(result)
         if has_innovation and observations._flat:
@@ -244,16 +261,18 @@ class FilterModule(LightningModule):
             mean, covariance, manifold = self._matching_truth(result, truth)
             updates |= {"rmse": (mean, truth), "nll": (mean, covariance, truth), "nees": (mean, covariance, truth)}
         for name, arguments in updates.items():
-            metric: Any = self.metrics[f"{stage}_{name}"]
+            metric = self._logged_metric(f"{stage}_{name}", f"metrics.{stage}_{name}", loader)
             metric.manifold = manifold
             metric.update(*arguments, batch.get("lengths"))
-            self.log(f"{stage}_{name}", metric, batch_size=len(result.mean))
 
     def _log_loss(self, stage: str) -> None:
-        totals, self._totals = self._totals, []
-        if totals:
-            total, count = self.trainer.strategy.reduce(torch.stack(totals).sum(0), reduce_op="sum")
-            self.log(f"{stage}_loss", total / count, prog_bar=True, sync_dist=True)
+        loaders, self._totals = self._totals, {}
+        groups = {f"/dataloader_idx_{index}": totals for index, totals in loaders.items() if len(loaders) > 1}
+        for suffix, totals in {"": [each for own in loaders.values() for each in own], **groups}.items():
+            if totals:
+                total, count = self.trainer.strategy.reduce(torch.stack(totals).sum(0), reduce_op="sum")
+                name = f"{stage}_loss{suffix}"
+                self.log(name, total / count, prog_bar=not suffix, sync_dist=True, add_dataloader_idx=False)
 
     def _non_finite(self, cause: str) -> FloatingPointError:
         kept = getattr(self.trainer.checkpoint_callback, "best_model_path", "")

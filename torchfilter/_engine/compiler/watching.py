@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .. import torch_internals
+from ..devices import remembered
 from ..errors import Unfusable
 from ..torch_internals import DispatchMode, OpOverload, storage_of
 from ..tracing import traced_by
@@ -19,6 +21,7 @@ from .operations import SUPPORTED
 
 Result = TypeVar("Result")
 _CPU = torch.device("cpu")
+_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 
 
 @cache
@@ -142,12 +145,34 @@ def check_plain(tensor: Tensor, device: torch.device) -> None:
 
 def _contents(tensor: Tensor) -> tuple[torch.dtype, object]:
     with torch_internals.without_function_modes():
-        return tensor.dtype, tensor.tolist()
+        return tensor.dtype, tensor.tolist() if tensor.is_cpu else remembered(tensor, "contents", tensor.tolist)
+
+
+def _called(function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> object:
+    """As rewritten. Numbers that are written in the code are seen on the host before they go to a device."""
+    name = getattr(function, "__name__", "")
+    if name in ("__getitem__", "__setitem__") and not args[0].is_cpu:
+        parts = args[1] if isinstance(args[1], tuple) else (args[1],)
+        index = tuple(_sent(torch.tensor, x, args[0].device) if _is_numbers(x) else x for x in parts)
+        return function(args[0], index, *args[2:])
+    if name in _CONSTRUCTORS and args and not isinstance(args[-1], Tensor):
+        device = torch.device(kwargs.get("device") or (args[0].device if name == "new_tensor" else _CPU))
+        if device != _CPU:
+            return _sent(partial(function, *args[:-1], **kwargs), args[-1], device)
+    return REWRITTEN.get(function, function)(*args, **kwargs)
+
+
+def _is_numbers(index: object) -> bool:
+    return isinstance(index, list | tuple | range | np.ndarray) and len(index) > 0 and not leaves(index)
+
+
+def _sent(make: Callable[..., Tensor], numbers: object, device: torch.device) -> Tensor:
+    return make(numbers, device="cpu").to(device, non_blocking=True)
 
 
 class _Rewrite(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> object:
-        return REWRITTEN.get(func, func)(*args, **(kwargs or {}))
+        return _called(func, args, kwargs or {})
 
 
 class _RefuseEscapes(TorchFunctionMode):
@@ -155,7 +180,6 @@ class _RefuseEscapes(TorchFunctionMode):
 
     _READS = {"item", "tolist", "numpy", "data_ptr", "__array__", "__dlpack__", "__repr__", "__format__"}
     _READS |= {"__bool__", "__float__", "__int__", "__index__"}
-    _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 
     def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> object:
         name = getattr(func, "__name__", "")
@@ -163,9 +187,9 @@ class _RefuseEscapes(TorchFunctionMode):
             name = getattr(func.__self__, "__name__", "")
         if name in ("register_hook", "requires_grad", "requires_grad_", "grad_fn"):
             raise Unfusable(f"the model uses autograd itself ({name})")
-        if name in self._READS or (name in self._CONSTRUCTORS and _lists_tensors(*args, *(kwargs or {}).values())):
+        if name in self._READS or (name in _CONSTRUCTORS and _lists_tensors(*args, *(kwargs or {}).values())):
             raise Unfusable(f"the model reads a tensor's value in Python ({name}), as a branch on data does")
-        return REWRITTEN.get(func, func)(*args, **(kwargs or {}))
+        return _called(func, args, kwargs or {})
 
 
 def _lists_tensors(*arguments: object) -> bool:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..building import building
 from ..compiler.program import Program
-from ..errors import Unfusable
+from ..errors import MachineFault
 from ..launch import Launch
 from .machine import prefer_huge_pages, vector_for
 from .native import NativeCode
@@ -37,7 +37,7 @@ class CpuLauncher:
                 except (ImportError, OSError, RuntimeError, MemoryError) as error:
                     self._codes[key] = f"the kernel could not be built or loaded: {' '.join(str(error).split())}"
         if isinstance(code := self._codes[key], str):
-            raise Unfusable(code)
+            raise MachineFault(code)
         return code
 
     def strides(self, call: Launch) -> list[int]:

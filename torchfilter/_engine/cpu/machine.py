@@ -4,6 +4,7 @@ import ctypes
 import mmap
 import os
 import struct
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -52,17 +53,37 @@ def vector_for(dtype: torch.dtype) -> Vector:
 
 
 @cache
-def _torch_library() -> ctypes.CDLL | None:
-    for path in (Path(torch.__file__).parent / "lib").glob("*torch_cpu.*"):
-        if path.suffix in (".so", ".dylib", ".dll"):
-            with suppress(OSError):
-                return ctypes.CDLL(str(path))
-    return None
+def _torch_libraries() -> list[ctypes.CDLL]:
+    """Windows does not search the libraries that one links, so there OpenMP's is named too."""
+    folder, libraries = Path(torch.__file__).parent / "lib", []
+    for name in ("libtorch_cpu.so", "libtorch_cpu.dylib", "torch_cpu.dll", "libiomp5md.dll"):
+        with suppress(OSError):
+            libraries.append(ctypes.CDLL(str(folder / name)))
+    return libraries
 
 
+@cache
 def torch_function(symbol: str) -> "ctypes._NamedFuncPointer | None":
     """A C function from torch's library or from one that it links, or `None`."""
-    return getattr(_torch_library(), symbol, None)
+    return next((getattr(library, symbol) for library in _torch_libraries() if hasattr(library, symbol)), None)
+
+
+@cache
+def openmp() -> Callable[[int, int, int], None] | None:
+    """Runs a function of one address on so many of torch's threads, whose idle spinning would slow any others."""
+    address = ctypes.c_void_p
+    if (parallel := torch_function("GOMP_parallel")) is not None:
+        parallel.argtypes, parallel.restype = (address, address, ctypes.c_uint, ctypes.c_uint), None
+        return lambda function, argument, threads: parallel(function, argument, threads, 0)
+    choose, fork = torch_function("_vcomp_set_num_threads"), torch_function("_vcomp_fork")
+    if choose is None or fork is None:
+        return None
+
+    def in_microsofts_way(function: int, argument: int, threads: int) -> None:
+        choose(threads)
+        fork(True, 1, address(function), address(argument))
+
+    return in_microsofts_way
 
 
 @cache

@@ -18,7 +18,7 @@ from ..compiler.graph import LIBRARY_FUNCTIONS
 from ..compiler.program import Program, merge_carry
 from ..launch import Launch
 from .loop_ir import MOST_STACK_BYTES, LaunchHeader, kernel_ir
-from .machine import Vector, c_function, torch_function, vector_math_symbol
+from .machine import Vector, c_function, openmp, torch_function, vector_math_symbol
 from .scratch import KernelForm
 
 if TYPE_CHECKING:
@@ -53,26 +53,24 @@ def host() -> Cpu:
     return Cpu(llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
 
 
+def _has_jitlink(cpu: Cpu) -> bool:
+    """That linker keeps an object's sections together. The older one puts each wherever there is room."""
+    return "windows" not in cpu.triple
+
+
 def _target_machine(cpu: Cpu) -> "TargetMachine":
     # Windows' own object format needs a runtime that the in-memory linker does not have.
     triple = cpu.triple + "-elf" * ("windows" in cpu.triple)
     target = _llvm().Target.from_triple(triple)
-    return target.create_target_machine(cpu=cpu.name, features=cpu.features, opt=2, reloc="pic", codemodel="small")
+    # Only whole addresses reach a section that has landed over 2 GB away.
+    reloc, codemodel = ("pic", "small") if _has_jitlink(cpu) else ("static", "large")
+    return target.create_target_machine(cpu=cpu.name, features=cpu.features, opt=2, reloc=reloc, codemodel=codemodel)
 
 
 @cache
 def _linker() -> "LLJIT":
-    # JITLink keeps an object's sections together. The older linker aborts when they land 2 GB apart.
-    return _llvm().create_lljit_compiler(_target_machine(host()), use_jit_link=True, suppress_errors=True)
-
-
-@cache
-def _openmp() -> "ctypes._NamedFuncPointer | None":
-    """OpenMP's fork and join. Torch's idle threads spin, so threads of our own would compete with them for cores."""
-    parallel = torch_function("GOMP_parallel")
-    if parallel is not None:
-        parallel.argtypes, parallel.restype = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
-    return parallel
+    cpu = host()
+    return _llvm().create_lljit_compiler(_target_machine(cpu), use_jit_link=_has_jitlink(cpu), suppress_errors=True)
 
 
 def supplied_symbols(vector: Vector, triple: str) -> list[str]:
@@ -142,8 +140,8 @@ class NativeCode:
         if threads <= 1:
             self._function(address)
         # A forked child inherits OpenMP's record of its threads, but not the threads, and would wait for them for ever.
-        elif os.getpid() == _first_process and (parallel := _openmp()) is not None:
-            parallel(self._address, address, threads, 0)
+        elif os.getpid() == _first_process and (parallel := openmp()) is not None:
+            parallel(self._address, address, threads)
         else:
             with ThreadPoolExecutor(threads) as pool:
                 list(pool.map(self._function, [address] * threads))

@@ -30,11 +30,10 @@ class CudaLauncher:
     def source(self) -> str:
         return cuda_source(merge_carry(self.program, values_only=True), self.dtype == torch.float64)
 
-    def _function(self, driver: ModuleType, device: torch.device) -> object:
-        ordinal = runtime.ordinal_of(device)
+    def _function(self, driver: ModuleType, ordinal: int) -> object:
         if ordinal not in self._functions:
             with building():
-                source, architecture = self.source(), runtime.architecture_of(device)
+                source, architecture = self.source(), runtime.architecture_of(ordinal)
                 version = runtime.checked(runtime.bindings("nvrtc").nvrtcVersion)
                 report_progress(len(self.program.instructions))
                 key = f"{architecture} {version} {source}"
@@ -55,9 +54,9 @@ class CudaLauncher:
         arguments = array("Q", [batch, call.steps, *ports])
         pointers = array("Q", [arguments.buffer_info()[0]])
         if batch:
-            with runtime.on_device(runtime.ordinal_of(device)) as driver:
+            with runtime.on_device(device.index) as driver:
                 grid, block = (-(-batch // THREADS_IN_A_BLOCK), 1, 1), (THREADS_IN_A_BLOCK, 1, 1)
-                function, stream = self._function(driver, device), runtime.current_stream(device)
+                function, stream = self._function(driver, device.index), runtime.current_stream(device)
                 runtime.checked(driver.cuLaunchKernel, function, *grid, *block, 0, stream, pointers.buffer_info()[0], 0)
         outputs = [x.new_empty(shape) for x, shape in zip(tensors[len(inputs) :], call.output_shapes)]
         for output, columns in zip(outputs, tensors[len(inputs) :]):

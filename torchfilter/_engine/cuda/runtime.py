@@ -9,28 +9,53 @@ from typing import Any
 
 import torch
 
-from ..errors import Unfusable
+from ..errors import MachineFault
 
 
 def bindings(name: str) -> ModuleType:
     try:
         return import_module(f"cuda.bindings.{name}")
     except ImportError:
-        raise Unfusable("a CUDA kernel needs the extra `cuda`: cuda-bindings and nvidia-cuda-nvrtc") from None
+        raise MachineFault(f"NVIDIA's bindings are not installed: {_advice()}") from None
+
+
+def _advice() -> str:
+    """The bindings load the NVRTC of their own major version. Torch brings one that suits its GPUs and the driver."""
+    major = (torch.version.cuda or "").partition(".")[0]
+    return f'pip install "cuda-bindings=={major}.*"' if major else "install the extra `cuda`"
+
+
+def is_nvidias(device: torch.device) -> bool:
+    return device.type == "cuda" and not torch.version.hip
+
+
+def require() -> None:
+    if reason := _obstacle():
+        raise MachineFault(reason)
+
+
+@cache
+def _obstacle() -> str | None:
+    try:
+        major, _ = checked(bindings("nvrtc").nvrtcVersion)
+        newest = checked(bindings("driver").cuDriverGetVersion)
+    except MachineFault as fault:
+        return str(fault) if _advice() in str(fault) else f"{fault}; {_advice()}"
+    return f"the driver is too old for NVRTC {major}: {_advice()}" if newest < 1000 * major else None
 
 
 def checked(function: Callable[..., Any], *arguments: object) -> Any:
     try:
         status, *results = function(*arguments)
     except (RuntimeError, OSError) as error:
-        raise Unfusable(f"{function.__name__} could not be called: {error}") from None
+        raise MachineFault(f"{function.__name__} could not be called: {error}") from None
     if status != 0:
-        raise Unfusable(f"{function.__name__} failed with {getattr(status, 'name', status)}")
+        raise MachineFault(f"{function.__name__} failed with {getattr(status, 'name', status)}")
     return results[0] if len(results) == 1 else results
 
 
 def compile_source(source: str, architecture: str) -> tuple[bytes, str]:
-    """The machine code for an architecture such as `sm_80`, and the log, which counts registers and spills."""
+    """Machine code for `sm_80`, say, or PTX for `compute_80`; and the log, which counts registers and spills."""
     nvrtc = bindings("nvrtc")
     program = checked(nvrtc.nvrtcCreateProgram, source.encode(), b"kernel.cu", 0, [], [])
     try:
@@ -40,24 +65,30 @@ def compile_source(source: str, architecture: str) -> tuple[bytes, str]:
         checked(nvrtc.nvrtcGetProgramLog, program, log)
         text = log.decode(errors="replace").strip("\0\n ")
         if status != 0:
-            raise Unfusable(f"NVRTC could not compile the kernel for {architecture}: {text[:500]}")
-        code = bytearray(checked(nvrtc.nvrtcGetCUBINSize, program))
-        checked(nvrtc.nvrtcGetCUBIN, program, code)
+            raise MachineFault(f"NVRTC could not compile the kernel for {architecture}: {text[:500]}")
+        kind = "CUBIN" if architecture.startswith("sm") else "PTX"
+        code = bytearray(checked(getattr(nvrtc, f"nvrtcGet{kind}Size"), program))
+        checked(getattr(nvrtc, f"nvrtcGet{kind}"), program, code)
         return bytes(code), text
     finally:
         nvrtc.nvrtcDestroyProgram(program)
 
 
-def architecture_of(device: torch.device) -> str:
-    return "sm_{}{}".format(*torch.cuda.get_device_capability(device))
+def architecture_of(ordinal: int) -> str:
+    """The GPU's own. One that is newer than NVRTC gets PTX, which the driver compiles."""
+    driver, known = bindings("driver"), checked(bindings("nvrtc").nvrtcGetSupportedArchs)
+    parts = (f"CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_{part}" for part in ("MAJOR", "MINOR"))
+    device = checked(driver.cuDeviceGet, ordinal)
+    major, minor = (checked(driver.cuDeviceGetAttribute, getattr(driver.CUdevice_attribute, x), device) for x in parts)
+    if (own := 10 * major + minor) in known:
+        return f"sm_{own}"
+    if own < min(known):
+        raise MachineFault(f"this NVRTC is too new for a GPU of sm_{own}: {_advice()}")
+    return f"compute_{max(each for each in known if each < own)}"
 
 
 def current_stream(device: torch.device) -> int:
     return int(torch.cuda.current_stream(device).cuda_stream)
-
-
-def ordinal_of(device: torch.device) -> int:
-    return device.index
 
 
 @cache

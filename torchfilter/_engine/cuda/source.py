@@ -26,8 +26,9 @@ _FORMS = {
     "narrow": "(float){}",
     "detach": "{}",
 }
+# Without the 1, the compiler spills registers to fit many blocks on a multiprocessor.
 _PRELUDE = f"""#ifdef __CUDACC__
-#define KERNEL extern "C" __global__ __launch_bounds__({THREADS_IN_A_BLOCK}) void run(const Arguments a)
+#define KERNEL extern "C" __global__ __launch_bounds__({THREADS_IN_A_BLOCK}, 1) void run(const Arguments a)
 #define EACH_THREAD const long long sequence = blockIdx.x * (long long)blockDim.x + threadIdx.x;
 #define INFINITE __int_as_float(0x7f800000)
 #define NOT_A_NUMBER __int_as_float(0x7fffffff)

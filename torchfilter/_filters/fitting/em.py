@@ -94,7 +94,9 @@ def _iteration(layer: KalmanFilter, observations: Tensor, controls: Tensor | Non
     start = Gaussian(used["mean"], used["covariance"])
     with torch.enable_grad():
         model = {name: x for name, x in used.items() if name not in start._fields}
-        result = layer.smooth(observations, controls, initial=start, lengths=lengths, check=False, **model)
+        result = layer.smooth(
+            observations, controls, initial=start, lengths=lengths, check=not observations.is_cpu, **model
+        )
         total = result.log_likelihood.sum()
         slopes = dict(zip(used, torch.autograd.grad(total, list(used.values()), materialize_grads=True)))
 

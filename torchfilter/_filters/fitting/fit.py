@@ -1,13 +1,16 @@
 """`torchfilter.fit`."""
 
 import warnings
+from copy import deepcopy
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..._checks import check_choice, check_count
+from ..._engine.devices import widest_dtype
 from ..._engine.products import diagonal
+from ..._engine.torch_internals import map_pytree
 from ..axes import as_series
 from ..base import Filter, refusal
 from ..call import unwrapped
@@ -80,8 +83,11 @@ def fit(
     observations = as_series("observations", observations, True).detach()
     if reason := refusal(layer, "likelihood"):
         raise NotImplementedError(f"{type(layer).__name__} has no likelihood to fit, because {reason}")
-    if isinstance(layer, Filter) and layer._takes_any_dtype and observations.is_cpu:
+    if isinstance(layer, Filter) and layer._takes_any_dtype:
         # Float32 is too rough a surface to find the top of.
+        if widest_dtype(observations.device) != torch.float64:
+            keywords = options | {"method": method, "separately": separately, "iterations": iterations}
+            return _on_the_host(layer, observations, controls, keywords)
         observations = observations.double()
     if separately and (observations.ndim != 3 or method == "em"):
         raise ValueError('separately=True needs observations of shape [batch, time, m], and method="lbfgs"')
@@ -110,6 +116,16 @@ def fit(
     return FitReport(-loss if separately else -float(loss), bool(converged.all()), count, parameters)
 
 
+def _on_the_host(layer: Filter, observations: Tensor, controls: Tensor | None, keywords: dict[str, Any]) -> FitReport:
+    _constant_call(layer, observations, controls, keywords)
+    moved: dict[int, Tensor] = {id(x): x.cpu() for x in layer.buffers()}
+    moved |= {id(x): nn.Parameter(x.detach().cpu(), x.requires_grad) for x in layer.parameters()}
+    copy, data = deepcopy(layer, moved), map_pytree(lambda x: x.detach().cpu(), (observations, controls, keywords))
+    report = fit(copy, *data[:2], **data[2])
+    layer.load_state_dict(copy.state_dict())
+    return map_pytree(lambda x: x.to(layer._own_tensor) if x.ndim > 1 else x, report)
+
+
 def _constant_call(
     layer: nn.Module, observations: Tensor, controls: Tensor | None, options: dict[str, object]
 ) -> FittedCall:
@@ -127,9 +143,9 @@ def _warn_of_the_start(call: FittedCall, parameters: dict[str, Tensor]) -> None:
     start = call.layer._moments("initial", start) if isinstance(call.layer, Filter) else None
     if start is None or call.observations.shape[-2] < 2:
         return
-    squares = call.run(check=False, **parameters).innovation.square()
+    squares = call.tried(**parameters).innovation.square()
     usual = squares[..., 1:, :].mean(-2) + diagonal(start.covariance).amax()
-    if (squares[..., 0, :] > 20 * usual).double().mean() >= 0.5 / squares.shape[-1]:
+    if (squares[..., 0, :] > 20 * usual).float().mean() >= 0.5 / squares.shape[-1]:
         warnings.warn(
             "the first readings are far from the initial belief, which inflates the fitted noises; "
             "if the start is not known, give it an infinite variance",

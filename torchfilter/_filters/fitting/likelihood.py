@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
+from ..._engine.devices import widened, widest_dtype
 from ..._maths.covariance import Covariance
 from ..._maths.motion import MotionNoise, integrated_noise
 from ..base import Filter
@@ -37,6 +38,10 @@ class FittedCall(NamedTuple):
     def run(self, **keywords: object) -> FilterResult:
         data = (self.observations,) if self.controls is None else (self.observations, self.controls)
         return self.layer(*data, **{**self.options, "covariance": False, **keywords})
+
+    def tried(self, **keywords: object) -> FilterResult:
+        """It may be NaN. Only the CPU would raise for that, and a device must still watch its digits."""
+        return self.run(check=not self.observations.is_cpu, **keywords)
 
 
 class Trial(NamedTuple):
@@ -136,7 +141,7 @@ class Likelihood:
                 keywords[keyword] = self._each_noise(keyword, parts).to(self.noises[keyword].base.dtype)
             else:
                 keywords[keyword] = self.axes[keyword].value(parts[keyword]).to(self.axes[keyword].parameter.dtype)
-        keywords = {keyword: value[:, None] for keyword, value in keywords.items()}
+        keywords = {keyword: value[:, None].to(self.call.observations.device) for keyword, value in keywords.items()}
         motion, time_steps = self.noises.get("process_noise"), self.call.options.get("time_steps")
         if time_steps is not None and isinstance(motion, MotionNoise) and "process_noise" in keywords:
             # The noise of the highest derivative is the intensity times the step.
@@ -149,21 +154,23 @@ class Likelihood:
         noise, prefix, factors = self.noises[keyword], f"{keyword}.", f"{keyword}.log_factor"
         size = noise.size or self.call.observations.shape[-1]
         if noise.structure == "scalar" and factors in parts:
-            return (noise(size).double() / noise.log_factor.exp()).detach() * parts[factors].exp()[..., None]
+            return (widened(noise(size)) / widened(noise.log_factor).exp()).detach() * parts[factors].exp()[..., None]
         own = {
             name.removeprefix(prefix): self.axes[name].value(x) for name, x in parts.items() if name.startswith(prefix)
         }
         if isinstance(variances := self.axes.get(factors), Variances):
             own["base"] = torch.vmap(variances.base)(variances.far_out(parts[factors]))
+        if widest_dtype(noise.base.device) != torch.float64:
+            own = {name: x.float().to(noise.base.device) for name, x in own.items()}
         return torch.vmap(partial(functional_call, noise, args=(size,)))(own)
 
     def loss(self, point: Tensor) -> Tensor:
         self.tick()
         if self.separately:
-            total = self.call.run(check=False, **self.keywords(point)).log_likelihood.double().sum(-1)
+            total = widened(self.call.tried(**self.keywords(point)).log_likelihood).sum(-1)
         else:
             self.store(point)
-            total = self.call.run(check=False).log_likelihood.double().sum().unsqueeze(0)
+            total = widened(self.call.tried().log_likelihood).sum().unsqueeze(0)
         return torch.where(total.isfinite() & self.allows(point), -total, math.inf)
 
     @torch.enable_grad()
@@ -176,7 +183,7 @@ class Likelihood:
             parameters = [axes.parameter for axes in self.axes.values()]
             slopes = torch.autograd.grad(loss.sum(), parameters, materialize_grads=True)
             values = [self.axes[name].value(part)[0] for name, part in self._parts(point).items()]
-            (gradient,) = torch.autograd.grad(values, point, slopes)
+            (gradient,) = torch.autograd.grad(values, point, [*map(widened, slopes)])
         sound = gradient.isfinite().all(-1)
         return Trial(
             point.detach(), torch.where(sound, loss.detach(), math.inf), torch.where(sound[:, None], gradient, 0.0)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from ..._engine.devices import widened
 from ..._engine.factors import semidefinite_root
 from ..._engine.products import diagonal, identity, outer
 from ..._maths.covariance import LARGEST_LOG_FACTOR, LARGEST_MIXING, Covariance, as_matrix
@@ -20,7 +21,7 @@ class SearchAxes:
 
     def read(self) -> Tensor:
         """Where the parameter is now, as `[size]`."""
-        return self.parameter.detach().double().flatten()
+        return widened(self.parameter.detach()).flatten()
 
     def bounds(self) -> tuple[Tensor | float, Tensor | float]:
         return -math.inf, math.inf
@@ -29,7 +30,7 @@ class SearchAxes:
         return part.reshape(len(part), *self.parameter.shape)
 
     def store(self, part: Tensor) -> None:
-        self.parameter.copy_(self.value(part)[0])
+        self.parameter.copy_(self.value(part)[0].to(self.parameter.dtype))
 
 
 class Variances(SearchAxes):
@@ -38,14 +39,14 @@ class Variances(SearchAxes):
     def __init__(self, noise: Covariance) -> None:
         super().__init__(noise.log_factor, unit_free=True)
         self.noise, self.given = noise, noise.base
-        self.moved = torch.zeros_like(self.parameter).double()
+        self.moved = widened(torch.zeros_like(self.parameter))
 
     def read(self) -> Tensor:
         return super().read() + self.moved.flatten()
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """Those within which the noise's dtype can hold its variances."""
-        given = (diagonal(self.given) if self.given.ndim == 2 else self.given).double()
+        given = widened(diagonal(self.given) if self.given.ndim == 2 else self.given)
         logarithms, reach = torch.where(given > 0, given.log(), 0.0), 0.95 * math.log(torch.finfo(self.given.dtype).max)
         if self.noise.structure == "scalar":
             logarithms = logarithms.amax()
@@ -62,12 +63,12 @@ class Variances(SearchAxes):
         """The starting value, once it has taken over this much of one problem's `log_factor`."""
         root = (moved / 2).exp()
         factor = outer(root, root) if self.given.ndim == 2 and root.ndim else root.square()
-        return (self.given.double() * factor).to(self.given.dtype)
+        return (widened(self.given) * factor).to(self.given.dtype)
 
     def store(self, part: Tensor) -> None:
         super().store(part)
         if not torch.equal(moved := self.far_out(part)[0], self.moved):
-            self.moved, self.noise.base = moved, self.base(moved) if moved.any() else self.given
+            self.moved, self.noise.base = moved, self.base(moved).to(self.given) if moved.any() else self.given
 
 
 class Correlations(SearchAxes):
@@ -78,11 +79,11 @@ class Correlations(SearchAxes):
 
     def __init__(self, noise: Covariance) -> None:
         super().__init__(noise.mixing, unit_free=True)
-        self.below = torch.ones_like(noise.mixing, dtype=torch.bool).tril(-1)
+        self.below = torch.ones_like(widened(noise.mixing), dtype=torch.bool).tril(-1)
         self.root = semidefinite_root(in_own_units(noise, as_matrix(noise.base, len(noise.mixing))))
 
     def read(self) -> Tensor:
-        return self._part(self.parameter.detach().double())
+        return self._part(widened(self.parameter.detach()))
 
     def _part(self, mixing: Tensor) -> Tensor:
         share = (mixing[..., self.below] / LARGEST_MIXING).clamp(-0.999, 0.999)
@@ -115,7 +116,7 @@ class Correlations(SearchAxes):
 
 def in_own_units(noise: Covariance, matrix: Tensor) -> Tensor:
     """A matrix in the units in which the noise's starting variances are 1."""
-    return normalised(matrix.double(), diagonal(as_matrix(noise.base.double(), len(matrix))))
+    return normalised(widened(matrix), diagonal(as_matrix(widened(noise.base), len(matrix))))
 
 
 def normalised(matrix: Tensor, variances: Tensor) -> Tensor:
@@ -127,13 +128,13 @@ class Root(SearchAxes):
     """A factor of an initial covariance, which thus stays one. What is unknown stays so."""
 
     def read(self) -> Tensor:
-        return semidefinite_root(zero_unless(self.parameter.detach().double(), self._known())).flatten()
+        return semidefinite_root(zero_unless(widened(self.parameter.detach()), self._known())).flatten()
 
     def value(self, part: Tensor) -> Tensor:
-        return zero_unless(gram(super().value(part)), self._known(), self.parameter.detach().double())
+        return zero_unless(gram(super().value(part)), self._known(), widened(self.parameter.detach()))
 
     def _known(self) -> Tensor:
-        return is_finite(diagonal(self.parameter))
+        return is_finite(widened(diagonal(self.parameter)))
 
 
 def axes_of(name: str, parameter: Tensor, modules: dict[str, nn.Module]) -> SearchAxes:

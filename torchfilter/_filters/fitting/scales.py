@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..._engine.devices import widened
 from ..._engine.products import diagonal
 from .likelihood import Likelihood
 
@@ -18,10 +19,10 @@ _WORTHWHILE = 1e-3
 
 def _variances_of_changes(observations: Tensor, lengths: Tensor | None, separately: bool) -> Tensor:
     """`[problems, m]`: half the mean squared change between neighbouring readings, or else their variance."""
-    readings = observations.double().reshape(-1, *observations.shape[-2:])
+    readings = widened(observations).reshape(-1, *observations.shape[-2:])
     steps = torch.arange(readings.shape[1], device=readings.device)
     if lengths is not None:
-        readings = readings.masked_fill((steps >= lengths[:, None])[..., None], math.nan)
+        readings = readings.masked_fill((steps >= lengths[:, None].to(steps.device))[..., None], math.nan)
     readings, axes = readings.masked_fill(readings.isinf(), math.nan), (1,) if separately else (0, 1)
     changes = readings.diff(dim=1).square().nanmean(axes, True) / 2
     spread = (readings - readings.nanmean(axes, True)).square().nanmean(axes, True)
@@ -36,7 +37,7 @@ def from_the_data(likelihood: Likelihood) -> Tensor:
     matched, motions = start.clone(), torch.zeros_like(start)
     shifts: dict[tuple[bool, int], dict[str, Tensor]] = {}
     for name, noise in likelihood.noises.items():
-        given, factors = diagonal(noise()).double(), f"{name}.log_factor"
+        given, factors = widened(diagonal(noise())), f"{name}.log_factor"
         if factors not in likelihood.axes or name.endswith("control_noise") or not given.any():
             continue
         if given.shape == variances.shape[1:] == noise.log_factor.shape:

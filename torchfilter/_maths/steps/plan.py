@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from ..covariance import Covariance
-from ..linearizations.maps import Map
+from ..linearizations.maps import FunctionMap, Map
+from ..linearizations.unscented import SigmaPoints
 from ..manifolds import Manifold
 from ..rules.updates import UpdateRule
 
@@ -19,6 +20,15 @@ class Model(NamedTuple):
     process_noise: Covariance
     observation_noise: Covariance
     control_noise: Covariance | None = None
+
+    @property
+    def sigma_points(self) -> SigmaPoints | None:
+        return self.transition.sigma_points if isinstance(self.transition, FunctionMap) else None
+
+    @property
+    def has_square_root(self) -> bool:
+        """Sigma points that can make a variance negative have none."""
+        return self.sigma_points is None or self.sigma_points._bend_share(self.states.dimension) >= -1e-12
 
 
 class Plan(NamedTuple):

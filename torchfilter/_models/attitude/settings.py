@@ -184,4 +184,5 @@ def for_smoothing(values: Tensor) -> Tensor:
 
 def factors(log_factor: Tensor) -> Tensor:
     """One for each setting."""
-    return pad(positive_factor(log_factor), (0, 1), value=1)[..., _FACTOR_PLACES]
+    each = pad(positive_factor(log_factor), (0, 1), value=1).unbind(-1)
+    return torch.stack([each[place] for place in _FACTOR_PLACES], -1)

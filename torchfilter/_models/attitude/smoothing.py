@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..._engine.devices import widest_dtype
 from ..._engine.driver import scan
-from ..._engine.precision import widest_dtype
 from ..._engine.recurrence import Input, Layout, Outcome
 from ..._engine.trees import leaves, map_tree, present
 from ..._filters.job import Job
