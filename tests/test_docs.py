@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import textwrap
 from pathlib import Path
 
@@ -30,7 +31,7 @@ def commands(page):
 @pytest.fixture(autouse=True)
 def after_make_demo(tmp_path, monkeypatch, float32):
     monkeypatch.chdir(tmp_path)
-    Path("configs").symlink_to(ROOT / "configs")
+    shutil.copytree(ROOT / "configs", "configs")
     Path("outputs").mkdir()
     recording(rows=400).to_csv("outputs/demo.csv", index=False)
 
@@ -47,6 +48,12 @@ def test_python_examples(example):
 def test_shell_examples(page):
     for command in commands(page):
         assert main(shlex.split(command)[1:]) == 0, command
+
+
+def test_the_version(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out == f"torchfilter {torchfilter.__version__}\n"
 
 
 def test_the_reference_lists_exactly_the_public_names():

@@ -28,6 +28,7 @@ _FORMULA_STARTS = frozenset("=+-@")
 _MAY_BE_A_FORMULA = re.compile(r"\0\s*(?:[=@]|[-+](?![\d.,]*(?:[eE][-+]?\d+)?(?:\0|$))|[-+][\d.,]*[.,][\d.,]*[.,])")
 _LOSES_DIGITS = re.compile(r"0\d+$|[-+]?\d{16,}$")
 _CHUNK_ROWS = 250
+IN_USE = "it cannot be replaced; it may be read-only, or open in another program"
 _MOST_SHEET_ROWS, _LONGEST_SHEET_CELL = 2**20, 32_767
 
 
@@ -42,7 +43,10 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         yield unfinished
         with unfinished.open("rb+") as file:
             os.fsync(file.fileno())
-        unfinished.replace(path)
+        try:
+            unfinished.replace(path)
+        except PermissionError as error:
+            raise PermissionError(error.errno, IN_USE, str(path)) from None
     finally:
         unfinished.unlink(missing_ok=True)
 

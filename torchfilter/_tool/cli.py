@@ -1,13 +1,16 @@
 """The `torchfilter` command."""
 
 import argparse
+import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from itertools import takewhile
 from pathlib import Path
 from typing import NoReturn
 
+from .._version import __version__
 from .flags import SENSORS, UNITS, add_file_flags
 
 _TRAINING = {
@@ -25,6 +28,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchfilter", description="Robust Kalman-type filters that learn their own settings.")
+    parser.add_argument("--version", action="version", version=f"torchfilter {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def file_command(name: str, summary: str, output: str) -> argparse.ArgumentParser:
@@ -75,8 +79,16 @@ def _with_the_input_first(arguments: list[str]) -> list[str]:
     return arguments
 
 
+def _warning_line(message: Warning | str, *_: object, **__: object) -> str:
+    return f"torchfilter: warning: {message}\n"
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # On Windows a pipe has a legacy encoding, which may lack the letters of a name.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    usual_format, warnings.formatwarning = warnings.formatwarning, _warning_line
     try:
         # Lightning takes seconds to import, so help and mistakes in the arguments come before it.
         if arguments and arguments[0] in _TRAINING:
@@ -100,4 +112,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         return 130
+    finally:
+        warnings.formatwarning = usual_format
     return 0

@@ -115,7 +115,8 @@ def _smoothed(stretches: list[_Conditions], numbers: Numbers) -> np.ndarray:
         wander.addcmul_(pace[..., None, None], model.process_noise(steps, "paced_")[which])
     # Across a long gap the level goes straight to wherever it is found, and its derivatives start afresh.
     lost, order = gaps > 0, model.shape.trend
-    motion[lost, :order, 1:order], wander[lost, :order, :order] = 0.0, first[:order, :order]
+    # Torch 2.8 misplaces slices that follow a mask of two axes.
+    motion[..., :order, 1:order][lost], wander[..., :order, :order][lost] = 0.0, first[:order, :order]
     wander[..., 0, 0] = wander[..., 0, 0] * torch.where(lost, dt / gaps, 1.0) + jumps
     motion[starts], wander[starts], size = 0.0, first, len(model.readout)
     result = KalmanFilter(torch.eye(size), model.readout[None], 1.0, 1.0, square_root=True).smooth(
