@@ -7,7 +7,7 @@ OLDEST := torch==2.6.0 'numpy==1.26.*' 'llvmlite==0.45.*' 'pandas==2.2.*' 'matpl
 	pytorch-lightning==2.5.0 torchmetrics==1.6.0 'jsonargparse==4.40.*'
 PYTEST := -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-all test-oldest lint docs bench experiments
+.PHONY: demo test test-all test-oldest test-windows test-arm lint docs bench experiments
 
 # .venv/.EXTRA records that the project is installed with that extra.
 .venv/.%: pyproject.toml
@@ -26,6 +26,14 @@ test: .venv/.dev
 
 test-all: test
 	$(BIN)/python $(PYTEST) -m exhaustive
+	$(BIN)/python $(PYTEST) --stand-in
+
+# From Debian on x86-64, as root, with micromamba. Emulation is slow, so Arm gets only what depends on the processor.
+test-windows: .venv/.dev
+	$(BIN)/python tools/emulate.py windows $(PYTEST) -m 'not exhaustive'
+
+test-arm: .venv/.dev
+	$(BIN)/python tools/emulate.py arm $(PYTEST) -m 'not exhaustive' tests/engine tests/filters/test_references.py
 
 # The lowest releases that pyproject.toml allows. The tests of extras that are not installed are skipped.
 test-oldest:
