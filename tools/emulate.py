@@ -52,7 +52,7 @@ def arm(root: Path) -> Platform:
         ["--platform=linux-aarch64"],
         ["--python-platform=aarch64-manylinux_2_28", *tests],
         f"lib/python{PYTHON}/site-packages",
-        ["qemu-aarch64", "-cpu", "neoverse-n1", str(root / "bin" / f"python{PYTHON}")],
+        [str(root / "bin" / "python-in-qemu")],
         {"PYTHONPATH": str(PROJECT), "QEMU_LD_PREFIX": "/usr/aarch64-linux-gnu"},
     )
 
@@ -70,6 +70,11 @@ def install(platform: Platform, root: Path) -> None:
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     if platform.interpreter[0] == "wine":
         run(["wine", "winecfg", "-v", "win10"], platform)
+    else:
+        # Python takes this script for `sys.executable`, and so can start workers with no help from the kernel.
+        script = Path(platform.interpreter[0])
+        script.write_text(f'#!/bin/sh\nexec qemu-aarch64 -cpu neoverse-n1 -0 "$0" "{root}/bin/python{PYTHON}" "$@"\n')
+        script.chmod(0o755)
 
 
 def run(command: list[str], platform: Platform) -> int:

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -143,7 +144,7 @@ def test_a_failure_leaves_the_old_output(frame, monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("absent.csv", "absent.csv: No such file"),
+        ("absent.csv", "error: absent.csv: "),
         ("in.csv --columns speed", "no column 'speed'"),
         ("in.csv --columns few", "too few readings"),
         ("in.csv --columns range_m RANGE_M", "named twice"),
@@ -158,7 +159,8 @@ def test_a_failure_leaves_the_old_output(frame, monkeypatch):
 )
 def test_a_mistake_gets_one_line(frame, arguments, message, capsys):
     frame.assign(few=frame.range_m[:3]).to_csv("in.csv", index=False)
-    Path("link.csv").symlink_to("in.csv")
+    # A symbolic link needs a privilege on Windows.
+    (os.link if os.name == "nt" else os.symlink)("in.csv", "link.csv")
     Path("future.json").write_text(json.dumps({"torchfilter_denoise_format": 4}))
     assert main(["denoise", *arguments.split()]) == 1
     (line,) = capsys.readouterr().err.splitlines()

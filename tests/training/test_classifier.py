@@ -13,7 +13,7 @@ def clusters(count):
 
 def test_each_of_several_loaders_has_its_own_scores():
     (features, target), model = clusters(30), LinearClassifier(6, 3)
-    loaders = [DataLoader(TensorDataset(features, each), 16) for each in (target, (target + 1) % 3)]
+    loaders = [DataLoader(TensorDataset(features, each), batch_size=16) for each in (target, (target + 1) % 3)]
     with quiet_trainer(max_epochs=10) as trainer:
         trainer.fit(model, loaders[0], loaders)
         right, wrong = (trainer.callback_metrics[f"val_accuracy/dataloader_idx_{index}"] for index in range(2))
