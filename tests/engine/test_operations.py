@@ -251,8 +251,9 @@ def test_transcendental_functions_are_within_a_few_units_in_the_last_place(dtype
         )
 
     x = (torch.randn(2000, 2).sign() * 10 ** (9.9 * torch.rand(2000, 2) - 8)).to(dtype)
-    ours, theirs = (evaluate(functions, x, backend, jacobian=False).value.numpy() for backend in ("fused", "torch"))
-    np.testing.assert_array_max_ulp(ours, theirs, 4)
+    # The reference is in float64, since torch's own float32 `erf` on Arm loses small values.
+    ours, exact = evaluate(functions, x, "fused", jacobian=False).value, functions(x.double()).to(dtype)
+    np.testing.assert_array_max_ulp(ours.reshape(exact.shape).numpy(), exact.numpy(), 4)
 
 
 def test_a_float32_parameter_is_rounded_as_torch_rounds_it():

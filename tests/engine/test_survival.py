@@ -143,11 +143,12 @@ def test_code_cached_for_another_cpu_is_not_loaded(nothing_built, monkeypatch):
     built, real = [], native.object_code
     monkeypatch.setattr(native, "object_code", lambda *arguments: built.append(arguments[2]) or real(*arguments))
     own = native.host()
-    for cpu in (own, own._replace(name="generic"), own):
+    other = own._replace(name="" if own.name == "generic" else "generic")
+    for cpu in (own, other, own):
         monkeypatch.setattr(native, "host", lambda cpu=cpu: cpu)
         registry.entries.clear()
         FILTERS["KF"](backend="fused")(gappy())
-    assert [cpu.name for cpu in built] == [own.name, "generic"]
+    assert built == [own, other]
 
 
 def test_a_kernel_that_cannot_be_linked(nothing_built, monkeypatch, first_warning):
