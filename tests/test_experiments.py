@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -74,6 +75,8 @@ def test_every_experiment_is_listed():
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_it_runs(name, tmp_path, request, monkeypatch, float32):
     pytest.importorskip("vqf", reason="the experiments need their extra")
+    if name == "benchmark" and sys.platform != "linux":
+        pytest.skip("the benchmark measures memory by Linux's means")
     folder, tiny = EXPERIMENTS[name]
     settings = yaml.safe_load((ROOT / "configs" / f"{name}.yaml").read_text())
     settings |= {key: value for key, value in ONE.items() if key in settings} | tiny | {"output": tmp_path}

@@ -122,3 +122,6 @@ def value_and_gradients(layer, observations, *arguments, **options):
     loss = result.mean.sin().sum() + result.covariance.sum() + result.log_likelihood.sum() + result.weights.sum()
     learned = [parameter for parameter in layer.parameters() if parameter.requires_grad]
     return result, torch.autograd.grad(loss, [observations, *learned], materialize_grads=True)
+
+
+needs_a_newer_torch = pytest.mark.skipif(torch.__version__ < "2.9", reason="this torch cannot trace the step whole")

@@ -10,7 +10,7 @@ import torch
 from torch.utils._pytree import tree_leaves, tree_map
 
 import torchfilter as tf
-from tests.zoo import FILTERS, close
+from tests.zoo import FILTERS, close, needs_a_newer_torch
 
 
 def reloaded(belief):
@@ -78,7 +78,7 @@ def test_detach_and_to_reach_every_tensor():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot trace the step whole")
+@needs_a_newer_torch
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_an_unknown_direction_survives_a_compiled_step(backend):
     layer, y = half_known(backend=backend)

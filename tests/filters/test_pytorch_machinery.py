@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader
 
 import torchfilter as tf
-from tests.zoo import close, every_filter, gappy, value_and_gradients
+from tests.zoo import close, every_filter, gappy, needs_a_newer_torch, value_and_gradients
 
 pytestmark = every_filter
 
@@ -102,9 +102,6 @@ def test_compile_time_does_not_grow_with_length(make):
             *(torch.autograd.grad(loss, [head.weight, *layer.parameters()]) for loss in (compiled, model(observations)))
         )
     assert 0 < sizes[0] == sizes[1] < 30
-
-
-needs_a_newer_torch = pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot trace the step whole")
 
 
 @pytest.mark.exhaustive

@@ -4,7 +4,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 import torchfilter as tf
-from tests.zoo import RULES, close, covariance, value_and_gradients
+from tests.zoo import RULES, close, covariance, needs_a_newer_torch, value_and_gradients
 
 SO3, SE3 = tf.SO3(), tf.SE3()
 
@@ -231,6 +231,7 @@ def test_inertial_navigation_is_consistent(kind):
 
 
 @pytest.mark.exhaustive
+@needs_a_newer_torch
 def test_a_step_on_poses_compiles_as_one_graph():
     options = {"manifold": SE3, "observation_manifold": SE3, "backend": "torch"}
     layer, y = tf.RiemannianUKF(lambda x: SE3.compose(x, x), lambda x: x, 0.1, 0.1, **options), torch.randn(1, 7)

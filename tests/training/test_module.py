@@ -196,6 +196,7 @@ def test_training_that_turns_non_finite_stops_and_keeps_its_checkpoint(fault, tm
 
 
 @pytest.mark.exhaustive
+@pytest.mark.skipif(os.name == "nt" and torch.__version__ < "2.9", reason="its gloo finds no device on Windows")
 def test_two_processes_train_and_score_as_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -56,10 +56,12 @@ hooks_of: Callable[[nn.Module], tuple[dict[int, object], ...]] = attrgetter(*(f"
 tensors_of: Callable[[nn.Module], tuple[dict[str, Tensor], ...]] = attrgetter("_parameters", "_buffers")
 children_of: Callable[[nn.Module], dict[str, nn.Module | None]] = attrgetter("_modules")
 version_of: Callable[[Tensor], int] = attrgetter("_version")
-# Public, but only from torch 2.7.
-is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", None) or (
-    lambda: torch.compiler.is_compiling() and not torch.compiler.is_dynamo_compiling()
-)
+
+
+def is_exporting() -> bool:
+    """Torch 2.6 lacks the public form, and in 2.8 that is true under `torch.compile` too."""
+    flag = getattr(torch.compiler, "_is_exporting_flag", None)
+    return torch.compiler.is_compiling() and not torch.compiler.is_dynamo_compiling() if flag is None else flag
 
 
 def is_transformed() -> bool:
