@@ -12,6 +12,7 @@ from ._filters.linear import MCKF, KalmanFilter
 from ._filters.nonlinear import MCUKF, ExtendedKalmanFilter, RiemannianUKF, UnscentedKalmanFilter
 from ._filters.particle import ParticleFilter
 from ._filters.results import BackendReport, FilterResult, Forecast, IMMResult, Simulation
+from ._filters.streaming import Stream
 from ._maths.covariance import Covariance
 from ._maths.linearizations.unscented import SigmaPoints
 from ._maths.manifolds import SE3, SO3, Euclidean, Manifold, Product, Sphere
@@ -64,6 +65,7 @@ __all__ = [
     "SigmaPoints",
     "Simulation",
     "Sphere",
+    "Stream",
     "TiltFilter",
     "UnscentedKalmanFilter",
     "UpdateRule",

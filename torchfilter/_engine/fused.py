@@ -22,23 +22,17 @@ from .repeat import LARGEST_PATTERN, Repeat
 from .torch_internals import MISSING, forbids_kernels, is_lazy
 from .trees import leaves, map_tree, named_leaves
 
-_FUSED = BackendReport("fused", "the step was compiled into a kernel")
+FUSED = BackendReport("fused", "the step was compiled into a kernel")
 # A kernel repeats for each sequence the work that they share, and the loop does not. This many repeated multiplications
 # in a step take about as long as the loop's Python.
 _MOST_REPEATED_WORK = 10**7
 
 
 def run_fused(recurrence: Recurrence, inputs: tuple, layout: Layout, insist: bool) -> Outcome:
-    if MISSING:
-        raise MachineFault(f"torch {torch.__version__} has no {MISSING[0]}")
-    if forbids_kernels():
-        raise Unfusable("torch is tracing or transforming the call")
-    description = recurrence.describe()
-    if description.obstacle:
-        raise Unfusable(description.obstacle)
-    given = named_leaves(inputs, Input)
+    description, given = _described(recurrence), named_leaves(inputs, Input)
     target = _target_for(next(iter(given.values())).tensor.device)
-    compiled, held, tensors = _find_kernel(recurrence, description, inputs, given, target, insist)
+    # A thread holds its sequence in registers, so CUDA takes only what can be unrolled.
+    compiled, held, tensors = _find_kernel(recurrence, description, inputs, given, target, insist, target is CpuLauncher)
     if target is CudaLauncher:
         check_against_loop(compiled, recurrence, inputs, layout, held, tensors)
 
@@ -56,7 +50,25 @@ def run_fused(recurrence: Recurrence, inputs: tuple, layout: Layout, insist: boo
     repeatable = target is CpuLauncher and not (description.probe or description.opaque or differentiable)
     final, whole = dict(named[: compiled.carried]), dict(named[compiled.carried :])
     repeat = partial(Repeat, compiled, call, tensors) if repeatable else None
-    return Outcome(recurrence.carry_type(**final), recurrence.results_type(**whole), _FUSED, finite, repeat)
+    return Outcome(recurrence.carry_type(**final), recurrence.results_type(**whole), FUSED, finite, repeat)
+
+
+def frozen_kernel(recurrence: Recurrence, inputs: tuple, insist: bool, blocks: bool) -> tuple[Compiled, list[Tensor]]:
+    """A CPU kernel, and copies of the model's own tensors, which it reads after the inputs."""
+    description, given = _described(recurrence), named_leaves(inputs, Input)
+    compiled, _, tensors = _find_kernel(recurrence, description, inputs, given, CpuLauncher, insist, blocks)
+    return compiled, [tensor.detach().clone() for tensor in tensors[len(given) :]]
+
+
+def _described(recurrence: Recurrence) -> Description:
+    if MISSING:
+        raise MachineFault(f"torch {torch.__version__} has no {MISSING[0]}")
+    if forbids_kernels():
+        raise Unfusable("torch is tracing or transforming the call")
+    description = recurrence.describe()
+    if description.obstacle:
+        raise Unfusable(description.obstacle)
+    return description
 
 
 def _target_for(device: torch.device) -> Target:
@@ -76,6 +88,7 @@ def _find_kernel(
     given: dict[str, Input],
     target: Target,
     insist: bool,
+    blocks: bool,
 ) -> tuple[Compiled, list[Tensor], list[Tensor]]:
     """The kernel, the model's own tensors that it reads, and all its inputs."""
     dtype, device = recurrence.dtype, next(iter(given.values())).tensor.device
@@ -105,7 +118,7 @@ def _find_kernel(
         patterns.append(_pattern(tensors[-1]) if tensor.ndim == 2 else None)
 
     signatures = tuple(signature), tuple(held_signature), tuple(patterns)
-    key = description.settings, dtype, target, signatures, repr(aliases), record
+    key = description.settings, dtype, target, blocks, signatures, repr(aliases), record
     compiled = registry.get(key)
     if compiled is None:
         again, _ = _fingerprint(recurrence, description, inputs, own, device) if record else (None, [])
@@ -113,8 +126,6 @@ def _find_kernel(
             raise Unfusable("the model does something different each time that it runs")
         if not insist:
             registry.admit(key, _family(description, given, record))
-        # A thread holds its sequence in registers, so CUDA takes only what can be unrolled.
-        blocks = target is CpuLauncher
         compiled = registry.build(key, dtype, target, lambda: _trace(recurrence, inputs, held, patterns, blocks))
     return compiled, held, tensors
 

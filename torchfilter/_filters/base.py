@@ -33,6 +33,7 @@ from .entering import entry
 from .gating import distances_to
 from .job import BeliefT, Job, Shortcut
 from .results import BackendReport, FilterResult, Forecast, Simulation
+from .streaming import Stream
 
 ResultT = TypeVar("ResultT", default=FilterResult)
 Lengths = Tensor | Sequence[int] | None
@@ -192,12 +193,21 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
         axes = Axes([check_count("batch", batch)], check_count("steps", steps), "the filter", own, own)
         return self._job(self._call("simulate", axes, plan, initial, None, controls, options)).simulate()
 
+    def stream(self, initial: object = None, history: int = 0) -> Stream:
+        """The filter as it is now, with a belief, to be given one reading at a time. See `Stream`.
+
+        Args:
+            initial: The belief one step before the first reading. With a batch axis, the stream has so many tracks.
+            history: By how many steps a reading may be late, and how far `smoothed` can look back.
+        """
+        return Stream(self, initial, history)
+
     # What a family of filters supplies.
 
     _is_linear = _is_unscented = _has_particles = _takes_time_steps = False
     # It calls no function of the user's, which might hold tensors of one dtype.
     _takes_any_dtype = False
-    _has_innovation = True
+    _has_innovation = _takes_gaps = True
     _state_size: int | None = None
     _observation_size: int | None = None
 
@@ -223,6 +233,10 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
 
     def _result(self, results: Results, final: BeliefT) -> ResultT:
         raise NotImplementedError
+
+    def _idle(self, call: Call) -> Call:
+        """From a call that neither predicts nor corrects, one that only shows its belief."""
+        return call
 
     def _may_be_compiled(self, call: str) -> bool:
         return False

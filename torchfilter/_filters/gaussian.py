@@ -1,6 +1,7 @@
 """The job of a filter whose belief is one Gaussian."""
 
 import warnings
+from collections.abc import Collection
 from typing import NoReturn
 
 import torch
@@ -47,6 +48,10 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
     def with_factors(self) -> "GaussianJob":
         call = self.call._replace(parallel=False)
         return GaussianJob(call, self.model, self.plan._replace(square_root=True), self.inputs, self.keeps_factor)
+
+    def resuming(self, carry: Collection[str]) -> "GaussianJob":
+        job = self.planned(self.plan._replace(many_sensors=False)) if "unknown" in carry else self
+        return job.with_factors() if "factor" in carry else job
 
     def belief(self, final: Carry) -> Gaussian | Prediction:
         return final_belief(self.call.axes.unflatten(final), self.keeps_factor)

@@ -1,7 +1,7 @@
 """A call, as one family of filters runs it."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Generic, NoReturn
 
 import torch
@@ -22,6 +22,10 @@ from .results import FilterResult, Simulation
 BeliefT = TypeVar("BeliefT", default=Gaussian | Prediction)
 # Runs a layer's call again on a belief, observations and controls; or gives `None`, if anything else has changed.
 Shortcut = Callable[[nn.Module, object, object, object], FilterResult | None]
+COARSE = (
+    "the observations are so large that float32 rounds them by about as much as their noise; "
+    "use float64, or subtract an origin"
+)
 
 
 class Job(Generic[CarryT, BeliefT]):
@@ -47,6 +51,10 @@ class Job(Generic[CarryT, BeliefT]):
 
     def with_factors(self) -> Self:
         raise NotImplementedError
+
+    def resuming(self, carry: Collection[str]) -> Self:
+        """The job that goes on from a carry which has these fields."""
+        return self.with_factors() if "factor" in carry else self
 
     def smooth(self) -> Outcome[CarryT, Results]:
         raise NotImplementedError
@@ -78,12 +86,7 @@ class Job(Generic[CarryT, BeliefT]):
             reason = f"{again.report.reason}; it ran again as with square_root=True, because the covariance lost digits"
             outcome = again._replace(report=again.report._replace(reason=reason), repeat=None)
         elif not outcome.finite and coarse is not None and coarse.is_cpu and coarse.any():
-            warnings.warn(
-                "the observations are so large that float32 rounds them by about as much as their noise; "
-                "use float64, or subtract an origin",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+            warnings.warn(COARSE, RuntimeWarning, stacklevel=2)
         return self.checked(outcome)
 
     def checked(self, outcome: Outcome[CarryT, Results]) -> Outcome[CarryT, Results]:

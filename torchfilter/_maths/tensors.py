@@ -9,7 +9,7 @@ from .._engine.trees import Leaf
 
 
 class Inputs(NamedTuple, Generic[Leaf]):
-    """What a step reads: `Input`s in a call, and tensors in the step. A stream replaces the first four."""
+    """What a step reads: `Input`s in a call, and tensors in the step. A repeated call replaces the first four."""
 
     observations: Leaf | None = None
     mean: Leaf | None = None

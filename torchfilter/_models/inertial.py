@@ -14,6 +14,7 @@ from .._filters.base import Filter, ResultT
 from .._filters.call import Call, Options
 from .._filters.job import BeliefT
 from .._maths.manifolds import SO3
+from .inertial_stream import InertialStream
 from .units import GRAVITY, warn_of_units
 
 ROTATIONS = SO3()
@@ -47,7 +48,7 @@ class InertialFilter(Filter[ResultT, BeliefT]):
     """In its calls the gyroscope stands for the observations, and the accelerometer for the controls."""
 
     dt: float
-    _observation_size = 3
+    _observation_size, _takes_gaps = 3, False
     _REFUSED = {
         **dict.fromkeys(("predict", "correct"), "each sample both moves and corrects it; use step"),
         **dict.fromkeys(("forecast", "simulate", "squared_distances"), "it has no model of what the sensors will read"),
@@ -88,6 +89,19 @@ class InertialFilter(Filter[ResultT, BeliefT]):
     def sample(self, gyroscope: Tensor, samples: int, accelerometer: Tensor | None = None, **options: Any) -> Tensor:  # type: ignore[override]
         """Whole trajectories from the smoother's posterior."""
         return super().sample(gyroscope, samples, accelerometer, **options)
+
+    def stream(self, initial: object = None, history: int = 0) -> InertialStream:
+        """As for every filter, but its `step` takes the sensors as `forward` does."""
+        return InertialStream(self, initial, history)
+
+    def _idle(self, call: Call) -> Call:
+        """A step that counts as padding."""
+        zeros = torch.zeros(call.axes.layout.batch, 3, dtype=call.axes.dtype, device=call.axes.device)
+        still, never = Input(zeros, (3,), len(zeros), True), Input(zeros[:, :1], (1,), len(zeros), True)
+        series = call.series._replace(observations=still, controls=call.series.controls or still, active=never)
+        field: Options = {} if getattr(call.belief, "magnetic_mean", None) is None else {"magnetometer": zeros}
+        plan = call.plan._replace(predicts=True, corrects=True, complete_observations=False)
+        return call._replace(series=series, plan=plan, options=call.options | field)
 
     def _observed_call(
         self, name: str, observations: Any, controls: Any, belief: object, lengths: Any, options: Options

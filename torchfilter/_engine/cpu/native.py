@@ -5,8 +5,9 @@ import itertools
 import json
 import os
 from array import array
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 # Below this many vector operations, waking a second thread costs more than it saves.
 _LEAST_PARALLEL_WORK = 200_000
-_NOT_FINITE = LaunchHeader._fields.index("not_finite")
+_NEXT_SHARD, _NOT_FINITE = map(LaunchHeader._fields.index, ("next_shard", "not_finite"))
 _library_numbers = itertools.count()
 _first_process = os.getpid()
 
@@ -122,16 +123,34 @@ class NativeCode:
         self._work = sum(row.work for row in program.instructions) // form.vector.lanes * form.lanes
 
     def shards(self, call: Launch) -> int:
-        groups = -(-call.batch // self._lanes)
-        return min(groups, torch.get_num_threads()) if self._sums else groups
+        return min(self._groups(call), torch.get_num_threads()) if self._sums else self._groups(call)
+
+    def _groups(self, call: Launch) -> int:
+        return -(-call.batch // self._lanes)
+
+    def _is_parallel(self, call: Launch) -> bool:
+        return call.batch > self._lanes and self._groups(call) * call.steps * self._work > _LEAST_PARALLEL_WORK
+
+    def prepared(self, call: Launch, ports: list[int]) -> Callable[[], bool]:
+        """`run`, with all done beforehand that can be."""
+        if self._is_parallel(call) or self._scratch_bytes > MOST_STACK_BYTES:
+            return partial(self.run, call, ports)
+        arguments = array("q", [0, 0, call.batch, call.steps, self._groups(call), 0, *ports])
+        # It keeps Python's lock, which would take longer to pass on than the kernel takes to run.
+        function = ctypes.PYFUNCTYPE(None)(self._address)
+        function.argtypes, address = None, ctypes.c_void_p(arguments.buffer_info()[0])  # type: ignore[assignment]
+
+        def run() -> bool:
+            arguments[_NEXT_SHARD] = arguments[_NOT_FINITE] = 0
+            function(address)
+            return not arguments[_NOT_FINITE]
+
+        return run
 
     def run(self, call: Launch, ports: list[int], shards: int | None = None) -> bool:
         """`ports` holds the strides, then the addresses. Returns whether the outputs that are not timed are finite."""
-        groups = -(-call.batch // self._lanes)
-        shards, threads = groups if shards is None else shards, 1
-        if shards > 1 and groups * call.steps * self._work > _LEAST_PARALLEL_WORK:
-            threads = min(shards, torch.get_num_threads())
-        free_memory = 0
+        shards = self._groups(call) if shards is None else shards
+        threads, free_memory = min(shards, torch.get_num_threads()) if self._is_parallel(call) else 1, 0
         if self._scratch_bytes > MOST_STACK_BYTES:
             memory = torch.empty(threads * self._scratch_bytes, dtype=torch.uint8, device="cpu")
             free_memory = memory.data_ptr()

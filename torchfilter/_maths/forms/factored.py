@@ -84,6 +84,15 @@ class FactoredForm:
             )
         self.frame = moved.frame
 
+    def stay(self) -> None:
+        """In place of a prediction: tell the smoother that the state is the same."""
+        size, point = self.factor.shape[-1] * (1 if self.unknown is None else 2), self.frame.point
+        gain = identity(size, point).expand(len(point), -1, -1)
+        if self.frame.basis is None:
+            self.link = Link(gain, None, torch.zeros_like(gain))
+        else:
+            self.results = Results(gain=gain, conditional=torch.zeros_like(gain), previous=point, predicted=point)
+
     def _predict_with_unknown(self, moved: Linearized, rows: Tensor, noises: Tensor, unknown: Tensor) -> None:
         """What lies along an unknown direction says nothing. Before it grows to swamp the rest, `d` takes it up."""
         spreads, zeros, loudest = row_norms(rows), torch.zeros_like(unknown), noises.amax(-1, keepdim=True)

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..._engine.factors import cholesky
-from ..._engine.products import cholesky_solve, diagonal, matmul, share_triangles, symmetrize
+from ..._engine.products import cholesky_solve, diagonal, identity, matmul, share_triangles, symmetrize
 from ..linalg import joseph, zero_unless
 from ..linearizations.linearized import Linearized
 from ..manifolds import Frame
@@ -45,6 +45,12 @@ class CovarianceForm:
                 gain=gain, conditional=conditional, previous=self.frame.point, predicted=moved.frame.point
             )
         self.frame = moved.frame
+
+    def stay(self) -> None:
+        """In place of a prediction: tell the smoother that the state is the same."""
+        point, zeros = self.frame.point, self.covariance * 0
+        gain = zeros + identity(zeros.shape[-1], zeros)
+        self.results = Results(gain=gain, conditional=zeros, previous=point, predicted=point)
 
     def spread_of(self, seen: Linearized, noise: Tensor) -> Tensor:
         """`S`, in ambient coordinates."""

@@ -113,7 +113,7 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
 
     def step(self, carry: Carry, inputs: Inputs[Tensor]) -> tuple[Carry, Outputs]:
         model, plan, wanted = self.model, self.plan, self.plan.wanted
-        frame, centre = Frame(model.states, carry.mean), inputs.centre
+        frame, centre = Frame(model.states, carry.mean), carry.centre if inputs.centre is None else inputs.centre
         belief: Form
         if plan.square_root:
             belief = FactoredForm(frame, carry, "smoother" in wanted)
@@ -121,6 +121,8 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
             belief = CovarianceForm(frame, carry, "smoother" in wanted, plan.watched)
         if plan.predicts:
             centre = self._predict(belief, inputs)
+        elif "smoother" in wanted:
+            belief.stay()
         results, evidence = Results(), None
         if plan.corrects:
             results, evidence = self._correct(belief, centre, inputs)
@@ -131,7 +133,7 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
 
         updated = belief.carry(plan.corrects)
         if carry.centre is not None:
-            updated = updated._replace(centre=updated.mean if centre is None else centre)
+            updated = updated._replace(centre=updated.mean if centre is None or plan.corrects else centre)
         if inputs.active is not None:
             updated = hold_unless(inputs.active, updated, carry)
         chained = "smoother" in wanted and belief.results.previous is None
