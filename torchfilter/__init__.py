@@ -4,6 +4,7 @@ Training is in `torchfilter.training` and metrics are in `torchfilter.metrics`, 
 """
 
 from . import _old_names  # noqa: F401
+from ._export import export_c, export_onnx
 from ._filters.base import Filter
 from ._filters.beliefs import Gaussian, Mixture, Particles, Prediction
 from ._filters.fitting.fit import FitReport, fit
@@ -70,6 +71,8 @@ __all__ = [
     "UnscentedKalmanFilter",
     "UpdateRule",
     "denoise",
+    "export_c",
+    "export_onnx",
     "fit",
     "l1_penalty",
     "l2_penalty",

@@ -34,7 +34,12 @@ class Bindable:
                 assert isinstance(launcher := compiled.kernel.launcher, CpuLauncher)
                 # Only building the code shows whether this machine can run it.
                 launcher.code_for(Launch(1, 1, (), ()))
-                self.report, self.launcher, self.outputs, self.carried = FUSED, launcher, compiled.outputs, compiled.carried
+                self.report, self.launcher, self.outputs, self.carried = (
+                    FUSED,
+                    launcher,
+                    compiled.outputs,
+                    compiled.carried,
+                )
                 return
         except Unfusable as obstacle:
             self.report = BackendReport("torch", str(obstacle))

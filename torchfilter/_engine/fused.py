@@ -32,7 +32,9 @@ def run_fused(recurrence: Recurrence, inputs: tuple, layout: Layout, insist: boo
     description, given = _described(recurrence), named_leaves(inputs, Input)
     target = _target_for(next(iter(given.values())).tensor.device)
     # A thread holds its sequence in registers, so CUDA takes only what can be unrolled.
-    compiled, held, tensors = _find_kernel(recurrence, description, inputs, given, target, insist, target is CpuLauncher)
+    compiled, held, tensors = _find_kernel(
+        recurrence, description, inputs, given, target, insist, target is CpuLauncher
+    )
     if target is CudaLauncher:
         check_against_loop(compiled, recurrence, inputs, layout, held, tensors)
 

@@ -17,6 +17,11 @@ _LEAST_LONG_BATCH = 256
 _LARGEST_TINY_PRODUCT = 216
 
 
+def _reaches(count: int, least: int) -> bool:
+    """A count that an export leaves open does not, since to ask would fix it."""
+    return not isinstance(count, torch.SymInt) and count >= least
+
+
 def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(0, -2, -1)
 
@@ -36,7 +41,7 @@ def matmul(left: Tensor, right: Tensor, plus: Tensor | None = None, scale: float
         product = left @ right
         return product if plus is None else torch.add(plus, product, alpha=scale)
     (batch, rows, inner), (other, _, columns) = left.shape, right.shape
-    is_long = batch >= _LEAST_LONG_BATCH or other >= _LEAST_LONG_BATCH
+    is_long = _reaches(batch, _LEAST_LONG_BATCH) or _reaches(other, _LEAST_LONG_BATCH)
     if other == 1 != batch and (is_long or torch.is_grad_enabled()) and left.is_contiguous():
         # One tall product.
         product = (left.view(-1, inner) @ right[0]).view(batch, rows, columns)
@@ -101,8 +106,8 @@ def share_triangles(matrix: Tensor) -> Tensor:
 def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
     """`L⁻¹ B`."""
     size = factor.shape[-1]
-    systems = max(math.prod(factor.shape[:-2]), math.prod(right.shape[:-2]))
-    if not factor.is_cpu or size > _LARGEST_SUBSTITUTION or systems < _SYSTEMS_PER_ROW * size:
+    are_many = any(_reaches(math.prod(x.shape[:-2]), _SYSTEMS_PER_ROW * size) for x in (factor, right))
+    if not factor.is_cpu or size > _LARGEST_SUBSTITUTION or not are_many:
         return _solve_triangular(factor, right, upper=False)
     rows: list[Tensor] = []
     for index in range(size):

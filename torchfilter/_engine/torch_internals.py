@@ -8,11 +8,12 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from importlib import import_module
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
 
 from .trees import Tree
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 else:
     OpOverload = object
 
+Kind = TypeVar("Kind", bound=type)
 MISSING: list[str] = []
 
 
@@ -96,6 +98,7 @@ def register_pytree(kind: type, names: tuple[str, ...], build: Callable[..., obj
         children, held = flatten(node)
         return list(zip(map(_pytree.GetAttrKey, held), children)), held
 
+    torch.serialization.add_safe_globals([kind])
     _pytree.register_pytree_node(
         kind,
         flatten,
@@ -103,6 +106,34 @@ def register_pytree(kind: type, names: tuple[str, ...], build: Callable[..., obj
         serialized_type_name=f"torchfilter.{kind.__name__}",
         flatten_with_keys_fn=with_keys,
     )
+
+
+def exportable(kind: Kind) -> Kind:
+    """Give a named tuple the name under which an exported program that takes or returns it is saved."""
+    # That file holds example inputs too.
+    torch.serialization.add_safe_globals([kind])
+    if register := getattr(_pytree, "_register_namedtuple", None):
+        register(kind, serialized_type_name=f"torchfilter.{kind.__name__}")
+    return kind
+
+
+def as_plain_operations(function: Callable[[Tensor], Tree], example: Tensor) -> Callable[[Tensor], Tree]:
+    """Within an export, what a function that uses autograd comes to, which the export can then follow."""
+    proxies = import_module("torch.fx.experimental.proxy_tensor")
+
+    class Detaching(TorchFunctionMode):
+        is_asked_for = False
+
+        def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> object:
+            self.is_asked_for = getattr(func, "__name__", "") == "detach"
+            result, self.is_asked_for = func(*args, **(kwargs or {})), False
+            return result
+
+    # Autograd detaches what it saves, and attaches it again unseen. In the record, that would cut the gradient.
+    mode = Detaching()
+    table = {torch.ops.aten.detach.default: lambda x: NotImplemented if mode.is_asked_for else torch.ops.aten.alias(x)}
+    with proxies.disable_proxy_modes_tracing(), torch.enable_grad(), mode:
+        return proxies.make_fx(function, table)(example.detach().requires_grad_())
 
 
 def storage_of(tensor: Tensor) -> int:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .torch_internals import functorch_is_active, is_exporting, is_transformed
+from .torch_internals import as_plain_operations, functorch_is_active, is_exporting, is_transformed
 from .trees import map_tree
 
 
@@ -100,6 +100,9 @@ def value_and_jacobian(function: Callable[[Tensor], Tensor], point: Tensor) -> t
     """`function(point)` as `[batch, m]` and its Jacobian as `[batch, m, n]`, both differentiable."""
     if tracer := active_tracer():
         return tracer.jacobian(function, point)
+    if is_exporting() and isinstance(point.shape[0], torch.SymInt):
+        # The forward mode would fix the size of the batch.
+        return as_plain_operations(lambda variable: _by_autograd(function, variable, True), point)(point)
     if is_exporting():
         # Export cannot trace a backward pass.
         pairs = [torch.func.jvp(function, (point.clone(),), (seed.clone(),)) for seed in _unit_seeds(point)]
@@ -115,13 +118,17 @@ def value_and_jacobian(function: Callable[[Tensor], Tensor], point: Tensor) -> t
         variable = point.clone()
         if not variable.requires_grad:
             variable.requires_grad_()
-        value = function(variable)
-        if not value.requires_grad:
-            return value, value.new_zeros(*value.shape, point.shape[-1])
-        rows = [
-            torch.autograd.grad(value, variable, seed, True, keep_graph, materialize_grads=True)[0]
-            for seed in _unit_seeds(value)
-        ]
+        return _by_autograd(function, variable, keep_graph)
+
+
+def _by_autograd(function: Callable[[Tensor], Tensor], variable: Tensor, keep_graph: bool) -> tuple[Tensor, Tensor]:
+    value = function(variable)
+    if not value.requires_grad:
+        return value, value.new_zeros(*value.shape, variable.shape[-1])
+    rows = [
+        torch.autograd.grad(value, variable, seed, True, keep_graph, materialize_grads=True)[0]
+        for seed in _unit_seeds(value)
+    ]
     return (value if keep_graph else value.detach()), torch.stack(rows, -2)
 
 

@@ -52,13 +52,13 @@ class Axes:
 
     def belief(self, label: str, value: Any, shape: tuple[int, ...], held: bool = False) -> Input:
         tensor = self._convert(label, value)
-        if tensor.shape == shape:
+        if tensor.ndim == len(shape) and tensor.shape == shape:
             return Input(tensor, shape, 1, False, held and len(shape) == 2)
         flat = self._flatten(tensor) if tensor.ndim > len(shape) + 1 else tensor
         if (
             flat.shape[1:] == shape
             and flat.shape[0] in (1, self.layout.batch)
-            and (len(flat) == 1 or self._has_axes(tensor, shape))
+            and (flat.shape[0] == 1 or self._has_axes(tensor, shape))
         ):
             return Input(flat, shape, flat.shape[0])
         raise _shape_error(label, tensor, f"{list(shape)} or {[*(self.batch_shape or [1]), *shape]}")
@@ -83,7 +83,7 @@ class Axes:
         given, batch, steps = self._convert(name, value), self.layout.batch, self.layout.steps
         tensor = self._flatten(given) if given.ndim > len(shape) + 2 else given
         fits = tensor.shape[2:] == shape and tensor.shape[0] in (1, batch) and tensor.shape[1] in (1, steps)
-        if not fits or not (len(tensor) == 1 or self._has_axes(given, (steps, *shape))):
+        if not fits or not (tensor.shape[0] == 1 or self._has_axes(given, (steps, *shape))):
             axes = ", ".join(map(str, self.batch_shape or [1]))
             raise _shape_error(name, given, f"[batch ({axes}) or 1, time ({steps}) or 1, {', '.join(map(str, shape))}]")
         return self.without_padding(Input(tensor, shape, tensor.shape[0], tensor.shape[1] == steps))

@@ -58,6 +58,9 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
     last_backend: BackendReport | None = None
     # Why a family lacks a call, by its name. "likelihood" stands for all that needs one.
     _REFUSED: dict[str, str] = {}
+    # Those of one step's control and context when it was last given any, which an export needs to know.
+    _control_shape: tuple[int, ...] | None = None
+    _context_shape: tuple[int, ...] | None = None
     # For a call, by its name, the short way to make it again as it was last made.
     _shortcuts: dict[str, Shortcut | None] = {}
 

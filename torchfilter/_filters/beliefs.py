@@ -8,7 +8,7 @@ from typing_extensions import NamedTuple, Self
 
 from .._engine.devices import is_remote, remember, seen, with_facts_of
 from .._engine.products import diagonal, outer
-from .._engine.torch_internals import map_pytree, register_pytree
+from .._engine.torch_internals import exportable, map_pytree, register_pytree
 from .._engine.trees import TupleT, present
 from .._maths.linalg import gram
 
@@ -27,7 +27,7 @@ def movable(kind: type[TupleT]) -> type[TupleT]:
     """Gives a belief `detach` and `to`, which a named tuple cannot inherit."""
     for name, method in (("detach", detached), ("to", moved)):
         setattr(kind, name, method)
-    return kind
+    return exportable(kind)
 
 
 @movable

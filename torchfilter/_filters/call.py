@@ -156,7 +156,7 @@ def checked_time_steps(axes: Axes, value: Any) -> Input:
     steps, leading = as_series("time_steps", value, False), len(axes.batch_shape) + axes.layout.has_time
     if not axes.layout.has_time and steps.ndim > leading and steps.shape[-1] == 1:
         steps = steps[..., 0]
-    if steps.ndim == leading + 1 and len(steps) == 1:
+    if steps.ndim == leading + 1 and steps.shape[0] == 1:
         steps = steps[0]
     given = axes.without_padding(axes.series("time_steps", steps[(None,) * (leading - steps.ndim)], ()))
     if can_inspect(given.tensor) and not ((given.tensor >= 0) & is_finite(given.tensor)).all():

@@ -91,7 +91,12 @@ class Job(Generic[CarryT, BeliefT]):
 
     def checked(self, outcome: Outcome[CarryT, Results]) -> Outcome[CarryT, Results]:
         if not torch.compiler.is_compiling():
-            vars(self.call.layer)["last_backend"] = outcome.report
+            own, series = vars(self.call.layer), self.call.series
+            own["last_backend"] = outcome.report
+            if series.controls:
+                own["_control_shape"] = series.controls.shape
+            if series.context:
+                own["_context_shape"] = series.context.shape
         may_look = not outcome.finite and self.call.options.get("check", True) and can_inspect(leaves(outcome.final)[0])
         if may_look and not self.is_sound(outcome.final):
             for name, tensor in (*self.call.layer.named_parameters(), *self.call.layer.named_buffers()):

@@ -81,11 +81,11 @@ class KalmanFilter(ModelFilter):
     ) -> None:
         given = {"transition": transition, "observation": observation, "control": control}
         given |= dict(zip(_OFFSETS, (transition_offset, observation_offset)))
-        matrices = {"transition": _as_matrix("transition", transition, "n", "n")}
+        matrices = {"transition": checked_matrix("transition", transition, "n", "n")}
         size = len(matrices["transition"])
-        matrices["observation"] = _as_matrix("observation", observation, "m", size)
+        matrices["observation"] = checked_matrix("observation", observation, "m", size)
         if control is not None:
-            matrices["control"] = _as_matrix("control", control, size, "k")
+            matrices["control"] = checked_matrix("control", control, size, "k")
         sizes = size, matrices["observation"].shape[0]
         for name, rows in zip(_OFFSETS, sizes):
             if given[name] is not None:
@@ -150,7 +150,7 @@ class KalmanFilter(ModelFilter):
         return MatrixMap("transition", states), MatrixMap("observation", observations or Euclidean(1))
 
 
-def _as_matrix(name: str, value: Any, rows: int | str, columns: int | str) -> Tensor:
+def checked_matrix(name: str, value: Any, rows: int | str, columns: int | str) -> Tensor:
     """A letter stands for any size, and two equal letters for a square."""
     matrix = as_finite_tensor(name, value)
     fits = matrix.ndim == 2 and all(

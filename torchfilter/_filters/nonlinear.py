@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._engine.recurrence import Input
 from .._engine.tracing import can_inspect
 from .._engine.trees import present
 from .._maths.linearizations.functions import Function
-from .._maths.linearizations.maps import FunctionMap
+from .._maths.linearizations.maps import FunctionMap, Map, MatrixMap
 from .._maths.linearizations.unscented import SigmaPoints
 from .._maths.manifolds import Euclidean, Manifold
 from .._maths.rules.updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
@@ -18,17 +19,16 @@ from .._maths.tensors import Inputs
 from .assembly import ModelFilter
 from .call import Call, replaces_sensor
 from .job import BeliefT
+from .linear import checked_matrix
 from .settings import Choices, Initial
 
 
 class FunctionFilter(ModelFilter[BeliefT]):
     """What is held by every filter whose model is a pair of functions."""
 
-    transition: Function
-
     def __init__(
         self,
-        transition: Function,
+        transition: Function | Tensor,
         observation: Function,
         process_noise: Any,
         observation_noise: Any,
@@ -36,19 +36,26 @@ class FunctionFilter(ModelFilter[BeliefT]):
         spaces: tuple[Manifold | Sequence[int], Manifold | Sequence[int]],
     ) -> None:
         """Each of `spaces` is a manifold, or the indices of the angles in a flat space whose size may be unknown."""
-        for name, function in (("transition", transition), ("observation", observation)):
+        states, observations = (space if isinstance(space, Manifold) else None for space in spaces)
+        is_matrix = isinstance(transition, Tensor) and not self._has_particles and (states is None or states._flat)
+        for name, function in (("transition", transition), ("observation", observation))[is_matrix:]:
             if not callable(function):
                 raise TypeError(f"{name} must be a function or a module, got {type(function).__name__}")
-        states, observations = (space if isinstance(space, Manifold) else None for space in spaces)
+        size = states.size if states else None
+        matrix = checked_matrix("transition", transition, size or "n", size or "n") if is_matrix else None
         super().__init__(
             process_noise,
             observation_noise,
             choices,
             model=[transition, observation],
-            sizes=(states.size if states else None, observations.size if observations else None),
+            sizes=(size if matrix is None else len(matrix), observations.size if observations else None),
             manifolds=(states, observations),
         )
-        self.transition, self.observation = transition, observation
+        if matrix is None:
+            self.transition = transition
+        else:
+            self._hold("transition", transition, matrix)
+        self.observation = observation
         self._spaces = tuple(space if isinstance(space, Manifold) else tuple(space) for space in spaces)
         self._manifolds(self._state_size or 0, self._observation_size)
 
@@ -62,13 +69,15 @@ class FunctionFilter(ModelFilter[BeliefT]):
             _as_manifold("observation_angles", observations, observation_size),
         )
 
-    def _maps(self, call: Call, states: Manifold, observations: Manifold | None) -> tuple[FunctionMap, FunctionMap]:
+    def _maps(self, call: Call, states: Manifold, observations: Manifold | None) -> tuple[Map, Map]:
         other = call.options.get("observation")
         if other is not None and not (callable(other) and replaces_sensor(call.options)):
             raise TypeError("observation must be another sensor's function, given with its observation_noise")
         observation = self._map(
             "observation", self.observation if other is None else other, observations, other is None
         )
+        if isinstance(self.transition, Tensor):
+            return MatrixMap("transition", states), observation
         return self._map("transition", self.transition, states, True), observation
 
     def _map(self, name: str, function: Function, target: Manifold | None, is_own: bool) -> FunctionMap:
@@ -76,6 +85,10 @@ class FunctionFilter(ModelFilter[BeliefT]):
 
     def _with_model_inputs(self, call: Call, model: Model, inputs: Inputs[Input], size: int | None) -> Inputs[Input]:
         """Integer controls become floats, which can be fused, unless that rounds them or the transition fails on it."""
+        if isinstance(self.transition, Tensor):
+            if inputs.controls is not None:
+                raise ValueError("controls need a transition that is a function of them, and this one is a matrix")
+            return inputs._replace(transition=inputs.transition or call.axes.held("transition", self.transition))
         if inputs.controls is None or inputs.controls.tensor.is_floating_point():
             return inputs
         floats, axes = inputs._replace(controls=call.axes.as_floats(inputs.controls)), call.axes
@@ -124,6 +137,7 @@ class ExtendedKalmanFilter(FunctionFilter):
     Args:
         transition: `f(state)`, or `f(state, control)` when controls are passed: `[batch, n]` to `[batch, n]`. Any
             torch function or module that treats the rows apart and keeps no state; its parameters train.
+            In flat space it may be a tensor, `[n, n]`; that of a motion model lets the filter take `time_steps`.
         observation: `h(state)`, or `h(state, context)` when a context is passed: `[batch, n]` to `[batch, m]`.
         process_noise: As for `KalmanFilter`, like `observation_noise`, `control_noise`, `initial`, `update`,
             `square_root` and `backend`.
@@ -153,7 +167,7 @@ class ExtendedKalmanFilter(FunctionFilter):
 
     def __init__(
         self,
-        transition: Function,
+        transition: Function | Tensor,
         observation: Function,
         process_noise: Any,
         observation_noise: Any,
@@ -208,7 +222,7 @@ class UnscentedKalmanFilter(_UnscentedFilter):
 
     def __init__(
         self,
-        transition: Function,
+        transition: Function | Tensor,
         observation: Function,
         process_noise: Any,
         observation_noise: Any,
@@ -235,7 +249,7 @@ class MCUKF(UnscentedKalmanFilter):
 
     def __init__(
         self,
-        transition: Function,
+        transition: Function | Tensor,
         observation: Function,
         process_noise: Any,
         observation_noise: Any,
@@ -279,7 +293,7 @@ class RiemannianUKF(_UnscentedFilter):
 
     def __init__(
         self,
-        transition: Function,
+        transition: Function | Tensor,
         observation: Function,
         process_noise: Any,
         observation_noise: Any,

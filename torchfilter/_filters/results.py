@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._engine.recurrence import BackendReport as BackendReport
+from .._engine.torch_internals import exportable
 from .._engine.trees import present
 from .._maths.tensors import Results
 
@@ -12,6 +13,7 @@ from .._maths.tensors import Results
 from .beliefs import Gaussian, Mixture, Particles, Prediction, _FactoredGaussian, _FactoredPrediction  # noqa: F401
 
 
+@exportable
 class FilterResult(NamedTuple):
     """A run of a filter. An axis that the observations lack (batch, or time in `step`) is absent here too.
 
@@ -55,6 +57,7 @@ def filter_result(results: Results, final: Gaussian | Prediction | Particles) ->
     )
 
 
+@exportable
 class IMMResult(NamedTuple):
     """A `FilterResult` of the whole mixture, with one more entry.
 
@@ -86,6 +89,7 @@ class Simulation(NamedTuple):
     observations: Tensor
 
 
+@exportable
 class Forecast(NamedTuple):
     """What is to come, from one step after the belief on.
 

@@ -39,8 +39,9 @@ def over_time_steps(call: Call, noise: Covariance, transition: object) -> dict[s
         if can_inspect(suits) and not suits.all():
             raise ValueError(
                 f"time_steps other than {float(noise.dt):g} need the motion model's own transition, and this filter's "
-                "is another, or is learned. For a matrix, pass transition= for each step too. For a function, leave "
-                "time_steps out: give it the steps as controls, and the call the process_noise= of motion.over(...)"
+                "is another, or is learned. For a matrix, pass transition= for each step too. In place of a function, "
+                "give motion.transition itself; or give the function the steps as controls, and the call the "
+                "process_noise= of motion.over(...)"
             )
         parts["process_noise"] = torch.where(suits[..., None, None], parts["process_noise"], math.nan)
     return {name: given._replace(tensor=x.to(dtype), shape=tuple(x.shape[-2:])) for name, x in parts.items()}

@@ -90,6 +90,16 @@ class Covariance(PlainNumbers):
         root = factor.sqrt()
         return matrix * outer(root, root)
 
+    def _settle(self, dtype: torch.dtype) -> None:
+        """Make the present matrix the starting value, with next to nothing left to work out, or to learn."""
+        size = len(self.base) if self.base.ndim else len(self.log_factor) if self.log_factor.ndim else None
+        matrix = Covariance.forward(self, size or 1, dtype).detach()
+        for name in ("log_factor", "mixing")[: 1 + (self.structure == "full")]:
+            delattr(self, name)
+        self.base = matrix if self.base.ndim == 2 or self.structure == "full" else diagonal(matrix).clone()
+        self.base, self.structure = self.base if size else self.base[0], "scalar"
+        register_zeros(self, "log_factor", (), matrix, learn=False)
+
     def _variances(self, size: int, dtype: torch.dtype) -> Tensor:
         """The diagonal, for a matrix that is no more than that."""
         base = diagonal(self.base) if self.base.ndim == 2 else self.base

@@ -39,7 +39,9 @@ class InertialStream(Stream):
             options["magnetometer"] = series("magnetometer")
             start = frozen.suited(start, frozen.recurrence(STEP, start, window[-1].given)[0]) if start.carry else start
         if frozen.layer._takes_time_steps:
-            options["time_steps"] = [frozen.usual_step if x.clock is None else present(x.time) - x.clock for x in window]
+            options["time_steps"] = [
+                frozen.usual_step if x.clock is None else present(x.time) - x.clock for x in window
+            ]
         belief = frozen.belief(start) if start.carry else None
         call = frozen.layer._observed_call("smooth", series("observations"), series("controls"), belief, None, options)  # type: ignore[arg-type]
         with torch.no_grad():

@@ -133,6 +133,9 @@ def product(a: Matrix, b: Matrix, plus: Node | None = None, scale: float = 1.0) 
         return Matrix.dense(plus or graph.zero, *shape)
     a, b = (Matrix.dense(x.node, *x.view.shape) if x.node.operation == "constant" else x for x in (a, b))
     size = shape[0] * shape[1]
+    is_unit = a.node.arguments == (graph.one,) and a.view == View.dense(shape[0], shape[0])
+    if is_unit and plus is None and scale == 1 and a.node is identity(graph, shape[0]):
+        return Matrix.dense(b.packed(), *shape)
     arguments = (a.node, b.node) if plus is None else (a.node, b.node, sized(graph.number(plus), size))
     return Matrix.dense(graph.operation("product", arguments, (a.view, b.view, scale), size), *shape)
 

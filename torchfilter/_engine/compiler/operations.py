@@ -10,6 +10,7 @@ from functools import reduce
 
 import numpy as np
 
+from ..errors import Unfusable
 from .decompositions import DECOMPOSED, Axes, axes_of
 from .derivatives import sign, truncate
 from .graph import LIBRARY_FUNCTIONS, Node, NodeOrNumber
@@ -103,6 +104,12 @@ def _sinc(x: Node) -> Node:
     return small.select(series, safe.apply("sin") / safe)
 
 
+def _nan_to_num(x: Node, nan: Node | None = None, posinf: Node | None = None, neginf: Node | None = None) -> Node:
+    if posinf is None or neginf is None:
+        raise Unfusable("nan_to_num is fused only if it is given posinf and neginf")
+    return (x.apply("abs") < math.inf).select(x, (x > 0).select(posinf, (x < 0).select(neginf, nan or 0.0)))
+
+
 def _direct(operation: str) -> Callable[..., Node]:
     return lambda first, *rest: first.apply(operation, *rest)
 
@@ -134,6 +141,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "trunc": truncate,
     "sign": sign,
     "sgn": sign,
+    "nan_to_num": _nan_to_num,
     "isnan": lambda x: x.apply("ne", x),
     "where": Node.select,
     "masked_fill": lambda x, mask, value: mask.select(value, x),

@@ -114,8 +114,9 @@ class Program(NamedTuple):
         roots: Iterable[int],
         values_only: bool = False,
         build_product: Callable[[int, list[Node]], Node] | None = None,
+        inputs: Sequence[Sequence[Node]] = (),
     ) -> dict[int, Node]:
-        """Build `roots` again in `graph`, with other nodes in place of the carry."""
+        """Build `roots` again in `graph`, with other nodes in place of the carry, and of any `inputs`."""
         built: dict[int, Node] = {}
         with graph.guarded(None):
             for index in self.needed_by(roots):
@@ -131,8 +132,10 @@ class Program(NamedTuple):
                     built[index] = graph.apply(operation, *[built[argument] for argument in arguments])
                 elif operation == "constant":
                     built[index] = graph.constant(value)
+                elif operation == "carry":
+                    built[index] = carry[value]
                 else:
-                    built[index] = carry[value] if operation == "carry" else graph.leaf("input", value, varies, size)
+                    built[index] = inputs[value[0]][value[1]] if inputs else graph.leaf("input", value, varies, size)
         return built
 
     def with_history(self) -> "Program":
@@ -228,3 +231,19 @@ def merge_carry(program: Program, values_only: bool = False) -> Program:
             outputs = [([built[node] for node in output.nodes], output.timed) for output in program.outputs]
             return freeze(program.inputs, outputs, starts, updates, program.reverse)
         groups, constant = split, still_constant
+
+
+def one_step(program: Program, values: Sequence[Sequence[float]], graph: Graph) -> Program:
+    """A run of one step of an unrolled program, with no carry left in it, and these values for its last inputs."""
+    ports = [port._replace(timed=True) for port in program.inputs[: len(program.inputs) - len(values)]]
+    inputs = [input_leaves(graph, index, port) for index, port in enumerate(ports)]
+    inputs += [[graph.constant(number) for number in numbers] for numbers in values]
+
+    def built(carry: list[Node], roots: Sequence[int]) -> list[Node]:
+        nodes = program.replay(graph, carry, roots, values_only=True, inputs=inputs)
+        return [graph.number(nodes[root]) for root in roots]
+
+    before = built([], program.starts)
+    after = built(before, program.updates)
+    outputs = [(built(before if output.timed else after, output.nodes), True) for output in program.outputs]
+    return freeze(ports, outputs, [], [], reverse=False)

@@ -32,6 +32,16 @@ class LaunchHeader(NamedTuple):
     free_memory: int
 
 
+# For one thread, on arguments that are used again: it clears the header's two counts, and returns whether all is finite.
+_RUN_ALONE = """store <2 x i64> zeroinitializer, ptr %arguments, align 8
+call void @run(ptr %arguments)
+%not_finite.at = getelementptr i64, ptr %arguments, i64 1
+%not_finite = load i64, ptr %not_finite.at
+%finite = icmp eq i64 %not_finite, 0
+%result = zext i1 %finite to i32
+ret i32 %result"""
+
+
 def kernel_ir(program: Program, form: KernelForm, triple: str) -> tuple[list[str], int]:
     """The modules, and the bytes of scratch memory that each thread needs."""
     program, running_sums = arranged(program, form) if program.has_blocks else (program, {})
@@ -42,6 +52,7 @@ def kernel_ir(program: Program, form: KernelForm, triple: str) -> tuple[list[str
     (Blocks(scratch, module, running_sums) if program.has_blocks else Unrolled(scratch, module)).define()
     size = -(-scratch.bytes // 64) * 64
     module.define("void @run(ptr %arguments)", [_run(scratch, module, size)])
+    module.define("i32 @run_alone(ptr %arguments)", [_RUN_ALONE])
     return module.texts(), size
 
 

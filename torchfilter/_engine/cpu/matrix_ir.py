@@ -81,15 +81,23 @@ class Routine(IrFunction):
         self.module.declarations.add(f"declare {kind} @{symbol}({kind}) nounwind nobuiltin memory(none)")
         return self.emit(f"call {kind} @{symbol}({kind} {value})")
 
-    def panels(self, columns: int, most: int, body: Callable[[Index, list[Chunk]], None]) -> None:
-        """Call `body` with the first column and the chunks of each panel of at most that many."""
+    def panels(
+        self, columns: int, most: int, body: Callable[[Index, list[Chunk]], None], overlap: bool = False
+    ) -> None:
+        """Call `body` with the first column and the chunks of each panel of at most that many.
+
+        With `overlap`, the last chunk may go over some columns again, in place of several narrow ones.
+        """
         width = self.form.vector.lanes // self.form.lanes
         span, full = most * width, columns // (most * width)
         self.loop(full, lambda panel: body(self.index((panel, span)), [(k * width, width) for k in range(most)]))
         rest, chunks, first = columns - full * span, [], 0
         while first < rest:
             while width > rest - first:
-                width //= 2
+                if overlap and width <= columns and 2 * (rest - first) > width:
+                    first = rest - width
+                else:
+                    width //= 2
             chunks.append((first, width))
             first += width
         if chunks:
@@ -136,7 +144,7 @@ class Routine(IrFunction):
             if count % height:
                 tile(count - count % height, count % height)
 
-        self.panels(columns, _TILE_CHUNKS[height], panel)
+        self.panels(columns, _TILE_CHUNKS[height], panel, overlap=plus is None or plus.base != out.base)
 
     def eliminate(self, weights: Operand, done: Operand, source: Operand, row: Index, start: Index, end: Index) -> None:
         """Write into `done` that row of the source, less its rows from `start` to `end` times these weights."""

@@ -80,7 +80,7 @@ class IrModule:
         self._tables: dict[str, str] = {}
 
     def define(self, signature: str, lines: Sequence[str]) -> None:
-        visibility = "" if "@run(" in signature else "hidden "
+        visibility = "" if "@run" in signature else "hidden "
         self.definitions.append("\n".join([f"define {visibility}{signature} #0 {{", "entry:", *lines, "}\n"]))
 
     def routine(self, parameters: str, lines: Sequence[str]) -> str:
@@ -123,5 +123,5 @@ class IrModule:
 
 def _declarations(text: str) -> list[tuple[str, str]]:
     """The name of each function that a module defines, and how another module declares it."""
-    functions = re.findall(r"^define hidden (\w+ (@\w+)\(.*\)) #0", text, re.MULTILINE)
+    functions = re.findall(r"^define (?:hidden )?(\w+ (@\w+)\(.*\)) #0", text, re.MULTILINE)
     return [(name, f"declare {head} #0") for head, name in functions]

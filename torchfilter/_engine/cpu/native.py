@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 # Below this many vector operations, waking a second thread costs more than it saves.
 _LEAST_PARALLEL_WORK = 200_000
-_NEXT_SHARD, _NOT_FINITE = map(LaunchHeader._fields.index, ("next_shard", "not_finite"))
+_NOT_FINITE = LaunchHeader._fields.index("not_finite")
 _library_numbers = itertools.count()
 _first_process = os.getpid()
 
@@ -109,7 +109,7 @@ class NativeCode:
         key = json.dumps([program, form, symbols, host(), _llvm().llvm_version_info])
         contents, _, code = cached(key, build).partition(b"\n")
         lengths, self._scratch_bytes = json.loads(contents)
-        builder = _llvm().JITLibraryBuilder().export_symbol("run")
+        builder = _llvm().JITLibraryBuilder().export_symbol("run").export_symbol("run_alone")
         for end, length in zip(itertools.accumulate(lengths), lengths):
             builder.add_object_img(code[end - length : end])
         for symbol in symbols:
@@ -135,17 +135,10 @@ class NativeCode:
         """`run`, with all done beforehand that can be."""
         if self._is_parallel(call) or self._scratch_bytes > MOST_STACK_BYTES:
             return partial(self.run, call, ports)
-        arguments = array("q", [0, 0, call.batch, call.steps, self._groups(call), 0, *ports])
+        numbers = array("q", [0, 0, call.batch, call.steps, self._groups(call), 0, *ports])
+        arguments = ctypes.c_int64.from_buffer(numbers)
         # It keeps Python's lock, which would take longer to pass on than the kernel takes to run.
-        function = ctypes.PYFUNCTYPE(None)(self._address)
-        function.argtypes, address = None, ctypes.c_void_p(arguments.buffer_info()[0])  # type: ignore[assignment]
-
-        def run() -> bool:
-            arguments[_NEXT_SHARD] = arguments[_NOT_FINITE] = 0
-            function(address)
-            return not arguments[_NOT_FINITE]
-
-        return run
+        return partial(ctypes.PYFUNCTYPE(ctypes.c_int)(self._library["run_alone"]), ctypes.byref(arguments))
 
     def run(self, call: Launch, ports: list[int], shards: int | None = None) -> bool:
         """`ports` holds the strides, then the addresses. Returns whether the outputs that are not timed are finite."""

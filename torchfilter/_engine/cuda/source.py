@@ -5,27 +5,11 @@ memory, neighbouring threads touch neighbouring addresses.
 """
 
 import math
-from itertools import groupby
 
-from ..compiler.graph import LIBRARY_FUNCTIONS, MASKS
-from ..compiler.program import Program
+from ..c_text import Dialect, statements
+from ..compiler.program import Instruction, Program
 
 THREADS_IN_A_BLOCK = 64
-_FORMS = {
-    **{name: f"{{}} {sign} {{}}" for name, sign in {"add": "+", "sub": "-", "mul": "*", "div": "/"}.items()},
-    **{name: f"{{}} {sign} {{}}" for name, sign in {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}.items()},
-    **{name: f"{name}({{}})" for name in (*LIBRARY_FUNCTIONS, "sqrt", "floor")},
-    **{name: f"{name}({{}}, {{}})" for name in ("atan2", "pow", "fmod")},
-    "and": "{} && {}",
-    "or": "{} || {}",
-    "not": "!{}",
-    "neg": "-{}",
-    "abs": "fabs({})",
-    "round": "rint({})",
-    "select": "{} ? {} : {}",
-    "narrow": "(float){}",
-    "detach": "{}",
-}
 # Without the 1, the compiler spills registers to fit many blocks on a multiprocessor.
 _PRELUDE = f"""#ifdef __CUDACC__
 #define KERNEL extern "C" __global__ __launch_bounds__({THREADS_IN_A_BLOCK}, 1) void run(const Arguments a)
@@ -49,31 +33,17 @@ def cuda_source(program: Program, double: bool) -> str:
     def place(port: int, entry: int) -> str:
         return f"AT({port}, {f't * {ports[port].size} + ' * ports[port].timed}{entry})"
 
-    def expression(node: int) -> str:
-        operation, arguments, value = rows[node].operation, rows[node].arguments, rows[node].value
-        if operation == "constant":
-            special = "NOT_A_NUMBER" if math.isnan(value) else f"({'-' * (value < 0)}INFINITE)"
-            return f"(real){value!r}" if math.isfinite(value) else special
-        if arguments:
-            return _FORMS[operation].format(*(f"v{argument}" for argument in arguments))
-        return f"c{value}" if operation == "carry" else place(*value)
+    def leaf(row: Instruction) -> str:
+        if row.operation != "constant":
+            return f"c{row.value}" if row.operation == "carry" else place(*row.value)
+        special = "NOT_A_NUMBER" if math.isnan(row.value) else f"({'-' * (row.value < 0)}INFINITE)"
+        return f"(real){row.value!r}" if math.isfinite(row.value) else special
 
-    def declared(node: int) -> str:
-        return f"{'bool' if rows[node].operation in MASKS else 'real'} v{node}"
-
-    def statements(nodes: list[int]) -> list[str]:
-        lines = []
-        for guard, group in groupby(nodes, lambda node: rows[node].guard):
-            run = list(group)
-            if guard is None:
-                lines += [f"const {declared(node)} = {expression(node)};" for node in run]
-            else:
-                lines += [f"{declared(node)} = 0;" for node in run]
-                lines += [f"if (v{guard}) {{", *(f"v{node} = {expression(node)};" for node in run), "}"]
-        return lines
+    def evaluated(nodes: list[int]) -> list[str]:
+        return statements(program, nodes, Dialect("real", "bool", "", leaf))
 
     def writes(timed: bool, also: list[int]) -> list[str]:
-        lines = statements(program.needed_by([*program.output_nodes(timed), *also], lambda node: not rows[node].varies))
+        lines = evaluated(program.needed_by([*program.output_nodes(timed), *also], lambda node: not rows[node].varies))
         for port, output in enumerate(program.outputs, len(program.inputs)):
             if output.timed == timed:
                 # Only the first thread writes a shared output.
@@ -87,7 +57,7 @@ def cuda_source(program: Program, double: bool) -> str:
         _PRELUDE,
         f"struct Arguments {{ long long batch, steps; Port ports[{len(ports)}]; }};",
         "KERNEL { EACH_THREAD if (sequence < a.batch) {",
-        *statements([node for node, row in enumerate(rows) if not row.varies]),
+        *evaluated([node for node, row in enumerate(rows) if not row.varies]),
         *(f"real c{entry} = v{node};" for entry, node in enumerate(program.starts)),
         f"for (long long {loop}) {{",
         *writes(True, program.updates),

@@ -17,6 +17,7 @@ from ..._engine.driver import BACKENDS
 from ..._engine.loop import with_leading_axes
 from ..._engine.recurrence import Input
 from ..._engine.trees import leaves, map_tree, named_leaves
+from ..._maths.covariance import Covariance
 from ..._maths.motion import MotionNoise
 from ..._maths.steps.plan import Plan
 from ..._maths.tensors import Inputs
@@ -59,11 +60,15 @@ class FrozenFilter:
 
     def __init__(self, layer: "Filter", backend: str | None = None, dtype: torch.dtype | None = None) -> None:
         self.backend = check_choice("backend", backend or layer.backend, BACKENDS)
+        own = layer._own_tensor.dtype
+        self.dtype = dtype or torch.promote_types(own, torch.float32)
         with outside_inference_mode():
-            self.layer = snapshot(layer)
+            self.layer = snapshot(layer, None if own == self.dtype else self.dtype)
         # It checks calls, and explains failures, by itself; neither is worth a kernel.
         self.layer.backend = "torch"
-        self.dtype = dtype or torch.promote_types(layer._own_tensor.dtype, torch.float32)
+        for part in self.layer.modules():
+            if type(part) in (Covariance, MotionNoise):
+                cast(Covariance, part)._settle(self.dtype)
         self.like = torch.zeros((), dtype=self.dtype, device="cpu")
         steps = [float(part.dt) for part in self.layer.modules() if isinstance(part, MotionNoise)]
         self.usual_step: float = steps[0] if steps else getattr(layer, "dt", 1.0)
@@ -102,12 +107,14 @@ class FrozenFilter:
         shown = {name: getattr(outcome.results, name) for name in (*_SHOWN, "probabilities")}
         return State.of(_arrays(named_leaves(outcome.final)), _arrays(shown)), bool(leading)
 
-    def belief(self, state: State, has_axis: bool = True, is_predicted: bool = True) -> Any:
+    def belief(self, state: State, has_axis: bool = True) -> Any:
         """As the filter's own calls return it."""
         with _eagerly():
             call = self._call(START, Given(), self._example(state), state.count, has_axis)
             job = self.layer._job(self.layer._idle(call))
-            fields = {name: x for name, x in state.carry.items() if is_predicted or name != "centre"}
+            # After a correction, the centre only repeats the mean.
+            is_spent = np.array_equal(state.carry.get("centre", ()), state.carry.get("mean", ()))
+            fields = {name: x for name, x in state.carry.items() if not (name == "centre" and is_spent)}
             return job.belief(job.recurrence.carry_type(**_tensors(fields, slice(None) if has_axis else 0)))
 
     def with_factors(self, state: State) -> State:
@@ -227,7 +234,9 @@ class FrozenFilter:
         plan = plan._replace(wanted=plan.wanted + ("centre",) * layer._is_unscented)
         inputs: Any = map_tree(lambda x: Input(x, tuple(x.shape[1:]), len(x), True), given)
         series: Inputs[Input] = Inputs(inputs.observations, controls=inputs.controls, context=inputs.context)
-        return Call(name, layer, "torch", self._axes(count, has_axis), plan, belief, "belief", series, inputs.time_steps, {})
+        return Call(
+            name, layer, "torch", self._axes(count, has_axis), plan, belief, "belief", series, inputs.time_steps, {}
+        )
 
 
 @contextmanager

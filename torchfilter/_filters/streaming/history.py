@@ -140,4 +140,8 @@ def _with_results(state: State, names: np.ndarray, heard: State, heard_by: np.nd
 
 
 def is_time(value: object) -> bool:
-    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool) and math.isfinite(value)
+    return (
+        isinstance(value, int | float | np.integer | np.floating)
+        and not isinstance(value, bool)
+        and math.isfinite(value)
+    )

@@ -7,6 +7,7 @@ import torch
 
 from ..._arrays import as_tensor, is_pandas
 
+_PLAIN = {np.ndarray, list, tuple, float}
 # Each as the caller knows it, with the axes that one track's value has.
 _ARGUMENTS = {
     "observations": ("y", ["m"]),
@@ -24,7 +25,7 @@ _ARGUMENTS = {
 
 def as_array(name: str, value: Any) -> np.ndarray:
     """A masked entry becomes NaN."""
-    if isinstance(value, torch.Tensor | np.ma.MaskedArray) or is_pandas(value):
+    if type(value) not in _PLAIN and (isinstance(value, (torch.Tensor, np.ma.MaskedArray)) or is_pandas(value)):
         tensor = as_tensor(_label(name), value).detach().cpu()
         return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
     try:

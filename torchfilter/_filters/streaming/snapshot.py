@@ -8,14 +8,15 @@ from types import CellType, CodeType, FunctionType, MethodType
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 Copied = TypeVar("Copied")
 
 
-def snapshot(value: Copied) -> Copied:
-    """On the CPU, and with no gradients."""
-    return _Copier()(value)
+def snapshot(value: Copied, dtype: torch.dtype | None = None) -> Copied:
+    """On the CPU, and with no gradients. With a `dtype`, every tensor of floats gets that."""
+    return _Copier(dtype)(value)
 
 
 class FrozenFunction:
@@ -35,7 +36,8 @@ class FrozenFunction:
 
 
 class _Copier:
-    def __init__(self) -> None:
+    def __init__(self, dtype: torch.dtype | None = None) -> None:
+        self.dtype = dtype
         self.memo: dict[int, Any] = {}
 
     def __call__(self, value: Any, home: str | None = None) -> Any:
@@ -53,7 +55,7 @@ class _Copier:
         if type(value) is dict:
             return {name: self(item, home) for name, item in value.items()}
         if isinstance(value, Tensor):
-            own = value.detach().to("cpu", copy=True)
+            own = value.detach().to("cpu", self.dtype if value.is_floating_point() else None, copy=True)
             return self.memo.setdefault(id(value), nn.Parameter(own, False) if type(value) is nn.Parameter else own)
         if isinstance(value, nn.Module):
             return self._module(value)

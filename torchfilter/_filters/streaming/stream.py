@@ -50,7 +50,6 @@ class Stream:
     def __init__(self, layer: "Filter", initial: object = None, history: int = 0) -> None:
         frozen = FrozenFilter(layer)
         self._begin(frozen, *frozen.start("initial", _as_gaussian(initial)), check_count("history", history, least=0))
-        self._is_predicted = hasattr(initial, "centre")
 
     def _begin(self, frozen: FrozenFilter, state: State, has_axis: bool, history: int) -> None:
         self._frozen, self._tracks, self._history = frozen, Tracks(frozen, state, has_axis), History(frozen, history)
@@ -83,12 +82,11 @@ class Stream:
             observation: With `observation_noise`, another sensor: an `[m, n]` matrix for a linear filter, and otherwise
                 a function, which is frozen when it is first given.
         """
-        given, sensor = {"observations": y}, None
-        if control is not None:
-            given["controls"] = control
-        if not (observation_noise is context is observation is None):
-            sensor = self._add_sensor(given, observation_noise, context, observation)
-        return self._take(STEP, given, sensor, time)
+        is_bare = control is time is observation_noise is context is observation is None
+        if is_bare and self._is_plain and (mean := self._tracks.step_again(y)) is not None:
+            return mean
+        given = {"observations": y} if control is None else {"observations": y, "controls": control}
+        return self._take(STEP, given, self._add_sensor(given, observation_noise, context, observation), time)
 
     def predict(self, control: Any = None, *, time: float | None = None) -> np.ndarray:
         """The first half of `step`."""
@@ -125,16 +123,13 @@ class Stream:
     def _take(self, kind: str, given: dict[str, Any], sensor: Sensor, time: float | None) -> np.ndarray:
         tracks = self._tracks
         if time is None and self._is_plain and tracks.count:
-            mean = tracks.advance(kind, given, sensor).result.copy()
-            self._is_predicted = kind is PREDICT
-            return mean
-        clock, history, before = self._clock, self._history, None
+            return tracks.advance(kind, given, sensor).result.copy()
+        clock, history = self._clock, self._history
         if time is not None:
             time = self._checked(time)
             if clock is not None and time < clock:
                 return self._take_late(kind, given, sensor, time)
-        if history.length:
-            before, given = tracks.copy_of_state(), self._for_each_track(given, keeps_shapes=True)
+        before = tracks.copy_of_state() if history.length else None
         if not tracks.count:
             self._for_each_track(given)
         elif time is None:
@@ -145,7 +140,7 @@ class Stream:
             time = clock + self._frozen.usual_step * (kind is not CORRECT)
         if before:
             history.append(Record(kind, self._for_each_track(given), sensor, self._names, before, clock, time))
-        self._clock, self._is_predicted, self._is_plain = time, kind is PREDICT, self._is_plain and time is None
+        self._clock, self._is_plain = time, self._is_plain and time is None
         return self.mean
 
     def _checked(self, time: Any) -> float:
@@ -158,10 +153,8 @@ class Stream:
             raise ValueError(f"time must be one finite number, got {time!r}")
         return float(time)
 
-    def _for_each_track(self, given: dict[str, Any], keeps_shapes: bool = False) -> dict[str, np.ndarray]:
+    def _for_each_track(self, given: dict[str, Any]) -> dict[str, np.ndarray]:
         """Copies, for the history, which works out the time steps for itself."""
-        if keeps_shapes:
-            return given
         tracks, copies = self._tracks, {}
         for name, value in given.items():
             if name != "time_steps":
@@ -177,7 +170,9 @@ class Stream:
         if not history.length or history.lateness(time) > history.length:
             raise ValueError(f"{behind}, which is more than history={history.length} steps late")
         now = tracks.copy_of_state()
-        tracks.load(history.insert(Record(kind, self._for_each_track(given), sensor, self._names, now, None, time), now))
+        tracks.load(
+            history.insert(Record(kind, self._for_each_track(given), sensor, self._names, now, None, time), now)
+        )
         return self.mean
 
     def smoothed(self, lag: int) -> Gaussian:
@@ -316,14 +311,16 @@ class Stream:
         """Of the reading that was last given; 0 after a prediction."""
         layer = self._frozen.layer
         if not layer._has_innovation and "likelihood" in layer._REFUSED:
-            raise NotImplementedError(f"{type(layer).__name__} has no likelihood, because {layer._REFUSED['likelihood']}")
+            raise NotImplementedError(
+                f"{type(layer).__name__} has no likelihood, because {layer._REFUSED['likelihood']}"
+            )
         return self._shown("log_likelihood", ())
 
     @property
     def belief(self) -> Any:
         """As a call of the layer leaves it in `final`, with tensors. An `IMM`'s has the modes' probabilities."""
         self._shown("mean")
-        return self._frozen.belief(self._tracks.state, self._tracks.has_axis, self._is_predicted)
+        return self._frozen.belief(self._tracks.state, self._tracks.has_axis)
 
     @property
     def last_backend(self) -> BackendReport | None:
@@ -367,14 +364,14 @@ class Stream:
 
         records = [record._replace(before=plain(record.before))._asdict() for x in self._history.steps for record in x]  # type: ignore[arg-type]
         state = {"state": plain(self._tracks.copy_of_state()), "has_axis": self._tracks.has_axis}
-        own = {name: getattr(self, f"_{name}") for name in ("clock", "names", "named", "is_predicted")}
+        own = {name: getattr(self, f"_{name}") for name in ("clock", "names", "named")}
         return state | own | {"history": self._history.length, "records": records}
 
     def _restore(self, frozen: FrozenFilter, stored: dict[str, Any]) -> None:
         state: Callable[[tuple], State] = lambda plain: State(Form(*plain[0]), plain[1])  # noqa: E731
         self._begin(frozen, state(stored["state"]), stored["has_axis"], stored["history"])
         self._clock, self._names, self._named = stored["clock"], stored["names"], stored["named"]
-        self._is_predicted, self._is_plain = stored["is_predicted"], self._is_plain and self._clock is None
+        self._is_plain = self._is_plain and self._clock is None
         for record in stored["records"]:
             self._history.append(Record(**record | {"before": state(record["before"])}))
 

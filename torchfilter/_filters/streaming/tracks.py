@@ -9,12 +9,12 @@ import torch
 from ..._engine.binding import Binding, Run
 from ..._engine.recurrence import BackendReport
 from ..job import COARSE
-from .frozen import START, FrozenFilter, Move, Sensor
+from .frozen import START, STEP, FrozenFilter, Move, Sensor
 from .shapes import as_array, for_each_track
 from .states import Arrays, Fields, Form, State
 
 _MOST_LAUNCHES = 256
-_NDARRAY = np.ndarray
+_NDARRAY, _NO_STEP = np.ndarray, (None,) * 7
 
 
 class _Buffer(State):
@@ -23,6 +23,7 @@ class _Buffer(State):
     def __init__(self, form: Form, capacity: int, dtype: np.dtype) -> None:
         super().__init__(form, np.zeros((capacity, form.width), dtype))
         self.launches: dict[Hashable, Launch] = {}
+        self.bare_step: tuple = _NO_STEP
         self.bindings: dict[int, _Bound] = {}
 
 
@@ -88,16 +89,30 @@ class Tracks:
             if type(value) is not _NDARRAY:
                 value = given[name] = as_array(name, value)
             key += name, value.shape, value.dtype
-        launch = self.buffer.launches.get(key) or self._launch(key, kind, given, sensor)
-        if isinstance(launch, State):
-            return self._from(launch, kind, given, sensor, commits)
+        if (launch := self.buffer.launches.get(key)) is None:
+            if isinstance(made := self._launch(key, kind, given, sensor), State):
+                return self._from(made, kind, given, sensor, commits)
+            launch = made
         for feed, value in zip(launch.feeds, given.values()):
             feed[...] = value
         if not launch.run() and (again := self._judged(launch, kind, sensor)):
             return self._from(again, kind, given, sensor, commits)
+        if kind is STEP and len(given) == 1 and sensor is None:
+            self.buffer.bare_step = self.count, value.shape, value.dtype, feed, launch.run, launch.target, launch.result
         if commits:
             self.buffer, self.last = launch.target, launch
         return launch
+
+    def step_again(self, y: Any) -> np.ndarray | None:
+        """The shortest way through `advance`, for a bare step that is like the last from this buffer, and ends well."""
+        count, shape, dtype, feed, run, target, mean = self.buffer.bare_step
+        y = y if type(y) is _NDARRAY else as_array("observations", y)
+        if y.dtype is dtype and y.shape == shape and count == self.count:
+            feed[...] = y
+            if run():
+                self.buffer = target
+                return mean.copy()
+        return None
 
     def _from(self, state: State, kind: str, given: Arrays, sensor: Sensor, commits: bool) -> Launch:
         """The move from the same belief in another form."""
@@ -133,11 +148,14 @@ class Tracks:
         steps, bound = rows["candidates"].shape[1] if "candidates" in rows else 1, buffer.bindings.get(id(move))
         if len(buffer.launches) >= _MOST_LAUNCHES:
             buffer.launches, buffer.bindings = {}, {id(move): bound} if bound else {}
+            buffer.bare_step = _NO_STEP
         if bound is None or bound.most_steps < steps:
             # The launches that are kept point into the buffers that they were made for.
             buffer.launches = {key: each for key, each in buffer.launches.items() if each.move is not move}
             bound = buffer.bindings[id(move)] = self._bound(move, max(steps, 2 * bound.most_steps if bound else 1))
-        views = {name: bound.feeds[name][:, :steps] if move.given[name].timed else bound.feeds[name][:count] for name in rows}
+        views = {
+            name: bound.feeds[name][:, :steps] if move.given[name].timed else bound.feeds[name][:count] for name in rows
+        }
         result = bound.target.results.get("mean")
         result = bound.target.results["distances"][:, :steps] if result is None else result
         result = result[:count] if self.has_axis else result[0]

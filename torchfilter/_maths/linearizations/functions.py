@@ -57,7 +57,7 @@ class UsersFunction:
             raise TypeError(f"{self.name} must return a tensor, got {type(result).__name__}")
         # Each is read once, since that is slow while the function is being watched.
         (*leading, size), shape = copies[0].shape, result.shape
-        if len(shape) == 2 and shape in self.shapes:
+        if len(shape) == 2 and any(len(each) == 2 and shape == each for each in self.shapes):
             result = result.expand(*leading, *shape)
         elif shape not in [(*leading, *each) for each in self.shapes or [shape[-1:]]]:
             expected = " or ".join(f"[{', '.join(map(str, ('...', *each)))}]" for each in self.shapes) or "[..., m]"

@@ -56,7 +56,7 @@ def extended(function: Function, jacobian: Function | None, frame: Frame, target
     image = Frame(target, target.project(value))
     if frame.basis is not None:
         # Autograd would search all earlier steps for a tensor that is not part of their graph.
-        origin = 0 * frame.basis[:, 0].expand(len(mean), -1)
+        origin = 0 * frame.basis[:, 0].expand(mean.shape[0], -1)
         matrix = matmul(matrix, value_and_jacobian(lambda v: frame.manifold.exp(mean, frame.vector(v)), origin)[1])
     return Linearized(image, in_tangent_coordinates(image, value, matrix))
 

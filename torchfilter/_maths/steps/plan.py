@@ -23,7 +23,7 @@ class Model(NamedTuple):
 
     @property
     def sigma_points(self) -> SigmaPoints | None:
-        return self.transition.sigma_points if isinstance(self.transition, FunctionMap) else None
+        return self.observation.sigma_points if isinstance(self.observation, FunctionMap) else None
 
     @property
     def has_square_root(self) -> bool:

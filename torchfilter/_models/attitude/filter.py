@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._checks import check_choice, check_positive
 from ..._engine.driver import BACKENDS
 from ..._engine.recurrence import Input
+from ..._engine.torch_internals import exportable
 from ..._engine.trees import named_leaves, present
 from ..._filters.call import Call
 from ..._filters.job import Job
@@ -22,6 +23,7 @@ from .step import REPORTED, AttitudeState, AttitudeStep, Readings
 from .versions import further_settings, is_of_version_1, migrated
 
 
+@exportable
 class AttitudeResult(NamedTuple):
     """A run of an `AttitudeFilter`.
 

@@ -84,7 +84,10 @@ def heading_step(
 ) -> tuple[HeadingBelief, Results]:
     """The results are the trust put in the reading, and the smoother's links."""
     # When the first stage starts again, its frame is another.
-    starts, fresh = (tilt.age <= dt.clamp(min=1e-3)) | last.field.is_replaced, first_heading(settings, len(tilt.age))
+    starts, fresh = (
+        (tilt.age <= dt.clamp(min=1e-3)) | last.field.is_replaced,
+        first_heading(settings, tilt.age.shape[0]),
+    )
     before = hold_unless(starts, fresh, last)
     estimate, waited, matrix = Heading.unpacked(before.mean), before.waited + dt, ROTATIONS.to_matrix(tilt.rotation)
     reading = torch.where(is_finite(reading).all(-1, keepdim=True), reading, 0.0)

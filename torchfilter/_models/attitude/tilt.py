@@ -204,7 +204,7 @@ def _started(
     old: TiltBelief, upward: Tensor, age: Tensor, both: Tensor, dt: Tensor, settings: Settings[Tensor]
 ) -> TiltBelief:
     """It keeps what it had learned of the bias, and its heading, though that may now be anything."""
-    first, estimate, is_old = first_tilt(settings, len(both)), Estimate.unpacked(old.mean), age > 2 * _LEAST_AGE
+    first, estimate, is_old = first_tilt(settings, both.shape[0]), Estimate.unpacked(old.mean), age > 2 * _LEAST_AGE
     samples, motion = Watch.unpacked(first.watch)
     # A mean force from which it starts again must not give way to the next sample.
     memory = torch.where((age > 0) & (dt <= _PAUSE_SECONDS), _LEAST_AGE, dt.clamp(1e-3, 0.1))
