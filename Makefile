@@ -52,6 +52,7 @@ docs: .venv/.dev
 
 bench: .venv/.bench
 	$(BIN)/python -m experiments.benchmark
+	$(BIN)/python -m experiments.benchmark.realtime
 	$(BIN)/python -m experiments.benchmark.operations
 	$(BIN)/python -m experiments.benchmark.particles
 

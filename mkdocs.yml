@@ -5,6 +5,7 @@ nav:
   - index.md
   - calls.md
   - tasks.md
+  - real-time.md
   - choosing.md
   - mathematics.md
   - training.md

@@ -1,7 +1,14 @@
 """`python -m experiments.benchmark.realtime`: one reading at a time, beside the library that people use for it."""
 
+import mmap
+import re
+import shutil
+import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Iterator
+from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +20,7 @@ from ..common import markdown
 from .problems import Case, Problem
 
 STEPS = 200
+CORTEX_M4 = "arm-none-eabi-gcc -std=c99 -O2 -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -fstack-usage -c"
 # A function that takes all the steps from the same start, and returns the last mean.
 Work = Callable[[], np.ndarray]
 
@@ -159,5 +167,40 @@ def table(rounds: int = 25) -> pd.DataFrame:
     return pd.DataFrame(rows).T.rename_axis("work")
 
 
+def with_history(steps: int = 10**7) -> pd.DataFrame:
+    """A constant-velocity model with `history=20`, where one reading in a hundred is five steps late."""
+    motion, reading, rows = tf.ConstantVelocity(2), np.zeros(2), {}
+    stream = tf.KalmanFilter(motion.transition, motion.observation, motion.process_noise, 1.0).stream(history=20)
+    for first, last in pairwise((0, 1000, steps // 100, steps)):
+        began = time.perf_counter()
+        for index in range(first, last):
+            stream.step(reading, time=index - 5.5 * (index % 100 == 99))
+        each, pages = (time.perf_counter() - began) / (last - first), Path("/proc/self/statm").read_text().split()[1]
+        rows[f"{last:,}"] = {"µs a step": 1e6 * each, "the process's kB": f"{int(pages) * mmap.PAGESIZE // 1000:,}"}
+    return pd.DataFrame(rows).T.rename_axis("after so many steps")
+
+
+def footprints() -> pd.DataFrame:
+    """Of the exported C, for a Cortex-M4 with its FPU. The flash leaves out `math.h`'s functions."""
+    motion, rows = tf.ConstantVelocity(2), {}
+    model = motion.transition, motion.observation, motion.process_noise, 1.0
+    for name, layer in {
+        "KF": tf.KalmanFilter(*model),
+        "MCKF": tf.MCKF(*model),
+        "attitude": tf.AttitudeFilter(0.01),
+    }.items():
+        with tempfile.TemporaryDirectory() as folder:
+            tf.export_c(layer, folder)
+            Path(folder, "state.c").write_text('#include "filter.h"\nfilter_state state;\n')
+            subprocess.run([*CORTEX_M4.split(), "filter.c", "state.c"], cwd=folder, check=True)
+            sizes = subprocess.check_output(["arm-none-eabi-size", "-t", "filter.o", "state.o"], cwd=folder, text=True)
+            frames = dict(re.findall(r":filter_(\w+)\s+(\d+)", Path(folder, "filter.su").read_text()))
+        flash, _, state = sizes.splitlines()[-1].split()[:3]
+        stack = int(frames.pop("step")) + max(map(int, frames.values()))
+        rows[name] = {"flash": int(flash), "stack": stack, "state": int(state)}
+    return pd.DataFrame(rows).T.rename_axis("bytes")
+
+
 if __name__ == "__main__":
-    print(markdown(table(), 3))
+    for each in (table, with_history, *[footprints] * bool(shutil.which("arm-none-eabi-gcc"))):
+        print(markdown(each(), 3), flush=True)

@@ -69,8 +69,12 @@ MODEL_CHANGES = {
 def test_a_changed_model(change):
     registry.variants.clear()
     layer = extended(Changeable())
-    before = agrees(layer)
-    change(layer.transition)
+    before, readings = agrees(layer), gappy()
+    with torch.no_grad():
+        close(layer(readings, covariance=False), layer(readings, covariance=False), 0)
+        change(layer.transition)
+        again, layer.backend = layer(readings, covariance=False), "torch"
+        close(again, layer(readings, covariance=False))
     assert not torch.allclose(agrees(layer), before)
 
 
@@ -82,6 +86,7 @@ class Halved(nn.Module):
 FILTER_CHANGES = {
     "zero in F": lambda layer: layer.observation.data.add_(0.2),
     "new F": lambda layer: setattr(layer, "transition", torch.eye(2)),
+    "turned F": lambda layer: setattr(layer, "transition", layer.transition.T),
     "noise": lambda layer: layer.process_noise.log_factor.data.add_(1),
     "swapped storage": lambda layer: setattr(layer.update.base, "data", torch.tensor(0.5)),
     "tied noises": lambda layer: setattr(layer, "process_noise", layer.observation_noise),
@@ -96,7 +101,7 @@ FILTER_CHANGES = {
 
 
 @pytest.mark.parametrize("change", FILTER_CHANGES.values(), ids=FILTER_CHANGES)
-def test_a_changed_filter_in_batch_and_in_a_stream(change):
+def test_a_changed_filter_in_a_sequence_and_in_a_repeated_step(change):
     layer, belief, observation = FILTERS["MCKF"](), tf.Gaussian(torch.ones(2), torch.eye(2)), torch.tensor([4.0, -3.0])
     before = agrees(layer)
     with torch.no_grad():
@@ -107,7 +112,7 @@ def test_a_changed_filter_in_batch_and_in_a_stream(change):
     assert not torch.allclose(agrees(layer), before)
 
 
-def test_a_stream_notices_new_shapes_gradients_and_nan():
+def test_a_repeated_step_notices_new_shapes_gradients_and_nan():
     layer, belief, observation = FILTERS["KF"](), tf.Gaussian(torch.ones(2), torch.eye(2)), torch.ones(2)
     with torch.no_grad():
         first, second = layer.step(belief, observation), layer.step(belief, 2 * observation)

@@ -173,6 +173,7 @@ OPERATIONS = {
         torch.where((x > 0) & ~(x >= 1) | (x == -1), x, 2.0),
         x.masked_fill(x < 0, 3),
         (x != 0) * x,
+        torch.where(x > 0, x, torch.where(x < 0, -torch.inf, torch.nan)).nan_to_num(1, 2, 3),
         x * (x > 0).any(-1, True),
     ),
     "norms": lambda x: joined(

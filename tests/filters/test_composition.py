@@ -257,6 +257,22 @@ def predict_and_correct(cell):
     cell.agrees(run, reference)
 
 
+def stream(cell):
+    def run():
+        start, names = cell.start, ("observations", "controls", "magnetometer")
+        if cell.is_inertial and cell.shape:
+            # An IMU's stream has as many tracks as the belief that it goes on from.
+            start = cell.layer(*cell.inputs(slice(1), names).values(), lengths=[0] * 4).final
+        stream, rows = cell.layer.stream(start), []
+        for time in range(cell.steps):
+            stream.step(*cell.inputs(time, names).values())
+            rows.append([torch.tensor(x) for x in cell.shown(stream)])
+        cell.layer.last_backend = stream.last_backend
+        return [torch.stack(each, len(cell.shape)) for each in zip(*rows)]
+
+    cell.agrees(run, cell.estimates)
+
+
 def ahead_of(model, belief, sequence):
     """The next steps repeat the first controls and time steps."""
     return [belief := model.predict(belief, u, dt) for u, dt in moves(sequence)[:AHEAD]]
@@ -401,6 +417,7 @@ CALLS = {
     "smooth": smooth,
     "step": step,
     "predict and correct": predict_and_correct,
+    "stream": stream,
     "forecast": forecast,
     "sample": sample,
     "simulate": simulate,
@@ -465,6 +482,10 @@ def cells():
             groups = TOGETHER if call == "forward" else TOGETHER[:1]
             rows = [(cheap, [condition]) for condition in CONDITIONS]
             rows += [(dear, [x for x in group if not any(refusals(name, call, x))]) for group in groups]
+            if call == "stream":
+                # It has none of the other conditions, and `tests/realtime` tries its clock.
+                gaps = [] if any(refusals(name, call, "gaps")) else ["gaps"]
+                rows = [rows[0], (dear, [*gaps, "no batch", "float32"]), (cheap, ["no batch"])]
             for backend, conditions in rows[:1] if lack(subject.family, call) else rows:
                 marks = [] if conditions == ["plain"] else [pytest.mark.exhaustive]
                 yield pytest.param(

@@ -30,16 +30,13 @@ class Bindable:
         self.report, self.launcher = BackendReport("torch", "it was asked for"), None
         try:
             if backend != "torch":
-                compiled, self.held = frozen_kernel(recurrence, examples, insist or backend == "fused", blocks=True)
-                assert isinstance(launcher := compiled.kernel.launcher, CpuLauncher)
+                compiled, self.held = frozen_kernel(recurrence, examples, insist or backend == "fused", "if large")
+                launcher = compiled.kernel.launcher
+                assert isinstance(launcher, CpuLauncher)
                 # Only building the code shows whether this machine can run it.
                 launcher.code_for(Launch(1, 1, (), ()))
-                self.report, self.launcher, self.outputs, self.carried = (
-                    FUSED,
-                    launcher,
-                    compiled.outputs,
-                    compiled.carried,
-                )
+                self.report, self.launcher = FUSED, launcher
+                self.outputs, self.carried = compiled.outputs, compiled.carried
                 return
         except Unfusable as obstacle:
             self.report = BackendReport("torch", str(obstacle))

@@ -2,13 +2,15 @@
 
 import ctypes
 from collections.abc import Hashable
+from contextlib import suppress
 from functools import lru_cache, partial
+from operator import is_
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .compiler.trace import Trace, TracedInput, trace
+from .compiler.trace import Blocks, Trace, TracedInput, trace
 from .compiler.watching import Fingerprint, check_plain, outside_inference_mode
 from .cpu.launcher import CpuLauncher
 from .cuda import runtime
@@ -26,15 +28,17 @@ FUSED = BackendReport("fused", "the step was compiled into a kernel")
 # A kernel repeats for each sequence the work that they share, and the loop does not. This many repeated multiplications
 # in a step take about as long as the loop's Python.
 _MOST_REPEATED_WORK = 10**7
+# A run so thin and long is worth a kernel of its own.
+_FEW_SEQUENCES, _MANY_STEPS = 2, 500
 
 
 def run_fused(recurrence: Recurrence, inputs: tuple, layout: Layout, insist: bool) -> Outcome:
     description, given = _described(recurrence), named_leaves(inputs, Input)
     target = _target_for(next(iter(given.values())).tensor.device)
+    is_thin = layout.batch <= _FEW_SEQUENCES and layout.steps >= _MANY_STEPS
     # A thread holds its sequence in registers, so CUDA takes only what can be unrolled.
-    compiled, held, tensors = _find_kernel(
-        recurrence, description, inputs, given, target, insist, target is CpuLauncher
-    )
+    blocks: Blocks = "never" if target is CudaLauncher else "sooner" if is_thin else "if large"
+    compiled, held, tensors, record = _find_kernel(recurrence, description, inputs, given, target, insist, blocks)
     if target is CudaLauncher:
         check_against_loop(compiled, recurrence, inputs, layout, held, tensors)
 
@@ -49,16 +53,18 @@ def run_fused(recurrence: Recurrence, inputs: tuple, layout: Layout, insist: boo
     if call.shared_outputs:
         results = [x.expand(layout.batch, *x.shape[1:]) if same else x for x, same in zip(results, call.shared_outputs)]
     named = [(output.name, result) for output, result in zip(compiled.outputs, results)]
-    repeatable = target is CpuLauncher and not (description.probe or description.opaque or differentiable)
     final, whole = dict(named[: compiled.carried]), dict(named[compiled.carried :])
-    repeat = partial(Repeat, compiled, call, tensors) if repeatable else None
+    recheck = None if record is None else partial(_Recheck, recurrence, description, inputs, record)
+    # A tensor that had to be converted would be another next time.
+    repeatable = target is CpuLauncher and not differentiable and all(map(is_, held, tensors[len(given) :]))
+    repeat = partial(Repeat, compiled, call, tensors, recheck) if repeatable else None
     return Outcome(recurrence.carry_type(**final), recurrence.results_type(**whole), FUSED, finite, repeat)
 
 
-def frozen_kernel(recurrence: Recurrence, inputs: tuple, insist: bool, blocks: bool) -> tuple[Compiled, list[Tensor]]:
+def frozen_kernel(recurrence: Recurrence, inputs: tuple, insist: bool, blocks: Blocks) -> tuple[Compiled, list[Tensor]]:
     """A CPU kernel, and copies of the model's own tensors, which it reads after the inputs."""
     description, given = _described(recurrence), named_leaves(inputs, Input)
-    compiled, _, tensors = _find_kernel(recurrence, description, inputs, given, CpuLauncher, insist, blocks)
+    compiled, _, tensors, _ = _find_kernel(recurrence, description, inputs, given, CpuLauncher, insist, blocks)
     return compiled, [tensor.detach().clone() for tensor in tensors[len(given) :]]
 
 
@@ -90,15 +96,15 @@ def _find_kernel(
     given: dict[str, Input],
     target: Target,
     insist: bool,
-    blocks: bool,
-) -> tuple[Compiled, list[Tensor], list[Tensor]]:
-    """The kernel, the model's own tensors that it reads, and all its inputs."""
+    blocks: Blocks,
+) -> tuple[Compiled, list[Tensor], list[Tensor], str | None]:
+    """The kernel, the model's own tensors that it reads, all its inputs, and the record of any code of the user's."""
     dtype, device = recurrence.dtype, next(iter(given.values())).tensor.device
     tensors, signature, patterns = [], [], []
     for name, (tensor, shape, _, timed, structural) in given.items():
         check_plain(tensor, device)
         if tensor.dtype != dtype:
-            raise Unfusable(f"{name} is {tensor.dtype} in a {dtype} call")
+            raise Unfusable(f"{name.rpartition('.')[2]} is {tensor.dtype} in a {dtype} call")
         tensors.append(tensor.contiguous())
         signature.append((name, shape, timed, structural))
         patterns.append(_pattern(tensors[-1]) if structural else None)
@@ -109,7 +115,7 @@ def _find_kernel(
     aliases = None if len(own) == len(description.tensors) else [list(places).index(id(x)) for x in description.tensors]
     record, held = None, own
     if description.probe or description.opaque:
-        record, captured = _fingerprint(recurrence, description, inputs, own, device)
+        record, captured = _fingerprint(recurrence, description, examples := _examples(inputs), own)
         held = own + captured
     held_signature = []
     for tensor in held:
@@ -123,13 +129,13 @@ def _find_kernel(
     key = description.settings, dtype, target, blocks, signatures, repr(aliases), record
     compiled = registry.get(key)
     if compiled is None:
-        again, _ = _fingerprint(recurrence, description, inputs, own, device) if record else (None, [])
+        again, _ = _fingerprint(recurrence, description, examples, own) if record else (None, [])
         if again != record:
             raise Unfusable("the model does something different each time that it runs")
         if not insist:
             registry.admit(key, _family(description, given, record))
         compiled = registry.build(key, dtype, target, lambda: _trace(recurrence, inputs, held, patterns, blocks))
-    return compiled, held, tensors
+    return compiled, held, tensors, record
 
 
 def _pattern(tensor: Tensor) -> str | None:
@@ -152,13 +158,17 @@ def _family(description: Description, inputs: dict[str, Input], record: str | No
     return description.settings, tuple((name, given.shape) for name, given in inputs.items()), operations
 
 
-def _example(given: Input) -> Tensor:
-    shape = (1, 1, *given.shape)
-    return given.tensor.detach().clone().reshape(shape) if given.structural else given.tensor.new_zeros(shape)
+def _examples(inputs: tuple) -> tuple:
+    def example(given: Input) -> Tensor:
+        shape = (1, 1, *given.shape)
+        return given.tensor.detach().clone().reshape(shape) if given.structural else given.tensor.new_zeros(shape)
+
+    with outside_inference_mode():
+        return map_tree(example, inputs, leaf=Input)
 
 
 def _fingerprint(
-    recurrence: Recurrence, description: Description, inputs: tuple, held: list[Tensor], device: torch.device
+    recurrence: Recurrence, description: Description, examples: tuple, held: list[Tensor]
 ) -> tuple[str, list[Tensor]]:
     """What the user's code does now, and the tensors from outside that it reads."""
 
@@ -170,17 +180,29 @@ def _fingerprint(
         return results
 
     with outside_inference_mode():
-        examples = map_tree(_example, inputs, leaf=Input)
-        fingerprint = Fingerprint([*leaves(examples), *held], device)
+        fingerprint = Fingerprint([*(tensors := leaves(examples)), *held], tensors[0].device)
         return fingerprint.take(users_code), fingerprint.captured
 
 
+class _Recheck:
+    def __init__(self, recurrence: Recurrence, description: Description, inputs: tuple, record: str) -> None:
+        self.recurrence, self.examples, self.was = recurrence, _examples(inputs), (description.settings, record)
+
+    def __call__(self) -> list[Tensor] | None:
+        with suppress(Unfusable):
+            description = _described(self.recurrence)
+            own = list({id(tensor): tensor for tensor in description.tensors}.values())
+            record, captured = _fingerprint(self.recurrence, description, self.examples, own)
+            return own + captured if (description.settings, record) == self.was else None
+        return None
+
+
 def _trace(
-    recurrence: Recurrence, inputs: tuple, held: list[Tensor], patterns: list[str | None], may_use_blocks: bool
+    recurrence: Recurrence, inputs: tuple, held: list[Tensor], patterns: list[str | None], blocks: Blocks
 ) -> Trace:
     with outside_inference_mode():
-        examples = map_tree(_example, inputs, leaf=Input)
+        examples = _examples(inputs)
         kinds = [(given.timed, given.structural) for given in leaves(inputs, Input)] + [(False, True)] * len(held)
         tensors = [*leaves(examples), *held]
         sources = [TracedInput(x, *kind, pattern) for x, kind, pattern in zip(tensors, kinds, patterns)]
-        return trace(recurrence, examples, sources, may_use_blocks)
+        return trace(recurrence, examples, sources, blocks)

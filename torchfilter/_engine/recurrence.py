@@ -1,11 +1,14 @@
 """The contract between a computation over time and the back ends that run it."""
 
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar, cast
+from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
 from typing_extensions import NamedTuple
+
+if TYPE_CHECKING:
+    from .repeat import Repeat
 
 InputsT = TypeVar("InputsT", bound=tuple)
 CarryT = TypeVar("CarryT", bound=tuple)
@@ -116,4 +119,4 @@ class Outcome(NamedTuple, Generic[CarryT, ResultsT]):
     # The last carry and the totals are known to be finite, so nobody need look.
     finite: bool = False
     # Given how many leading inputs will change, makes a fast way to run the same call again, where there is one.
-    repeat: Callable[[int], Callable[..., list[Tensor] | None]] | None = None
+    repeat: Callable[[int], "Repeat"] | None = None

@@ -1,7 +1,6 @@
 """A filter as C99."""
 
 import math
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -72,7 +71,7 @@ return predicted | corrected;"""
 
 def export_c(
     layer: Filter,
-    folder: str | os.PathLike[str],
+    folder: str | Path,
     name: str = "filter",
     *,
     control: Any = None,

@@ -1,7 +1,7 @@
 """A filter's step as an ONNX model, in which each number of the program is a column over the batch."""
 
 import math
-import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ _RENAMED = {"lt": "Less", "le": "LessOrEqual", "eq": "Equal", "select": "Where",
 _NARROW = {"atan", "erf"}
 
 
-def export_onnx(layer: Filter, path: str | os.PathLike[str], *, control: Any = None, context: Any = None) -> None:
+def export_onnx(layer: Filter, path: str | Path, *, control: Any = None, context: Any = None) -> None:
     """Write one step of the filter as it is now, for any batch, in the layer's dtype. It needs the extra `onnx`.
 
     The inputs are `mean`, `covariance` and `observation`, and `control` and `context` where the model has them. The
@@ -104,7 +104,7 @@ _DERIVED: dict[str, Any] = {
 
 
 def _model(onnx: Any, step: Straight, dtype: np.dtype) -> Any:
-    helper, program, nodes, constants = onnx.helper, step.program, [], []
+    helper, program, nodes, constants = onnx.helper, step.program, list[Any](), list[Any]()
     real, single = helper.np_dtype_to_tensor_dtype(dtype), onnx.TensorProto.FLOAT
 
     def emit(operator: str, *inputs: str, output: str = "", **attributes: object) -> str:
@@ -119,9 +119,9 @@ def _model(onnx: Any, step: Straight, dtype: np.dtype) -> Any:
         return helper.make_tensor_value_info(name, real, ["batch", *shape])
 
     columns = [[f"{_INPUTS[field]}_{entry}" for entry in range(math.prod(shape))] for field, shape in step.inputs]
-    for (field, _), names in zip(step.inputs, columns):
+    for (field, _), parts in zip(step.inputs, columns):
         flat = emit("Flatten", _INPUTS[field], axis=1)
-        nodes.append(helper.make_node("Split", [flat], names, axis=1))
+        nodes.append(helper.make_node("Split", [flat], parts, axis=1))
     results = {name: (shape, x.nodes) for (name, shape), x in [*zip(step.outputs, program.outputs)][step.carried :]}
     outputs, names = {f"next_{field}": results[field] for field in ("mean", "covariance")}, dict[int, str]()
     for index in program.needed_by(node for _, entries in outputs.values() for node in entries):

@@ -26,7 +26,7 @@ _MOST_GUESSED = 32
 
 
 class Straight(NamedTuple):
-    """A move with the model's values built in. It reads what is given, then a carry; it writes a carry, then results."""
+    """A move with the model's values built in. From what is given and a carry, to a carry and results."""
 
     program: Program
     inputs: Fields
@@ -60,7 +60,7 @@ class Exported:
         """With factors, if the first steps on readings that surprise nobody would lose digits without them."""
         frozen, tracks = self.frozen, Tracks(self.frozen, start)
         options = {name: torch.from_numpy(x)[:, None] for name, x in self.given.items() if name != "observations"}
-        with suppress(FloatingPointError), warnings.catch_warnings():
+        with suppress(FloatingPointError, ValueError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             for _ in range(present(start.shape)[0] + 3):
                 ahead = frozen.layer.forecast(frozen.belief(tracks.state), 1, **options)  # type: ignore[arg-type]
@@ -69,7 +69,7 @@ class Exported:
 
     def straight(self, kind: str, state: State, given: Arrays, graph: Graph | None = None) -> Straight:
         recurrence, live = self.frozen.recurrence(kind, state, given, like=self.start.form.carry)
-        compiled, held = frozen_kernel(recurrence, live, insist=True, blocks=False)
+        compiled, held = frozen_kernel(recurrence, live, insist=True, blocks="never")
         inputs = tuple((name.partition(".")[2], tuple(x.shape)) for name, x in named_leaves(live, Input).items())
         program = one_step(compiled.kernel.program, [x.flatten().tolist() for x in held], graph or Graph())
         outputs = tuple((output.name, tuple(output.shape)) for output in compiled.outputs)
@@ -112,7 +112,7 @@ def _arguments(frozen: FrozenFilter, start: State, control: Any, context: Any) -
     shapes = {"controls": controls, "context": contexts}
     given = {name: np.ones((1, *shape), start.numbers.dtype) for name, shape in shapes.items() if shape is not None}
     options = {name: torch.from_numpy(x)[:, None] for name, x in given.items()}
-    ahead = frozen.layer.forecast(None, 1, check=False, **options)  # type: ignore[arg-type]
+    ahead = layer.forecast(frozen.belief(start), 1, check=False, **options)  # type: ignore[arg-type]
     return {"observations": np.nan_to_num(ahead.observation_mean[:, 0].numpy())} | given
 
 

@@ -10,7 +10,7 @@ from typing_extensions import TypeVar, Unpack
 from .._arrays import as_tensor
 from .._checks import PlainNumbers, check_choice, check_count
 from .._engine.driver import BACKENDS
-from .._engine.recurrence import CarryT, Outcome
+from .._engine.recurrence import CarryT, Input, Outcome
 from .._engine.trees import present
 from .._maths.forms.factored import with_unknown
 from .._maths.manifolds import Manifold
@@ -61,8 +61,8 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
     # Those of one step's control and context when it was last given any, which an export needs to know.
     _control_shape: tuple[int, ...] | None = None
     _context_shape: tuple[int, ...] | None = None
-    # For a call, by its name, the short way to make it again as it was last made.
-    _shortcuts: dict[str, Shortcut | None] = {}
+    # For a call, by its name and whether it gives covariances, the short way to make it again as it was last made.
+    _shortcuts: dict[tuple[str, bool], Shortcut | None] = {}
 
     @entry
     def forward(
@@ -238,8 +238,9 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
         raise NotImplementedError
 
     def _idle(self, call: Call) -> Call:
-        """From a call that neither predicts nor corrects, one that only shows its belief."""
-        return call
+        """From a call that neither predicts nor corrects, one that only shows its belief: its step is padding."""
+        never = Input(torch.zeros(1, dtype=call.axes.dtype, device=call.axes.device), (1,), timed=True)
+        return call._replace(series=call.series._replace(active=never))
 
     def _may_be_compiled(self, call: str) -> bool:
         return False
@@ -249,14 +250,15 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
     def _filtered(
         self, name: str, observations: Any, controls: Any, belief: object, lengths: Any, options: Options
     ) -> ResultT:
-        is_plain = not (options or lengths is not None or torch.compiler.is_compiling())
-        shortcut = self._shortcuts.get(name) if is_plain else None
+        is_plain = options.keys() <= {"covariance"} and lengths is None and not torch.compiler.is_compiling()
+        key = name, bool(options.get("covariance", True))
+        shortcut = self._shortcuts.get(key) if is_plain else None
         if shortcut and (result := shortcut(self, belief, observations, controls)):
             return cast(ResultT, result)
         job = self._job(self._observed_call(name, observations, controls, belief, lengths, options))
         outcome = job.run()
         if is_plain and name != "correct" and (shortcut := job.shortcut(outcome)):
-            vars(self)["_shortcuts"] = self._shortcuts | {name: shortcut}
+            vars(self)["_shortcuts"] = self._shortcuts | {key: shortcut}
         return self._presented(job, outcome)
 
     def _observed_call(

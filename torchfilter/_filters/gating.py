@@ -28,7 +28,7 @@ def distances_to(candidates: Tensor, axes: Axes, space: Manifold, ahead: Results
 def squared_distances(
     candidates: Tensor, space: Manifold, ahead: Results, are_finite: bool, noises: Tensor | None = None
 ) -> Tensor:
-    """`[batch, k]`, from `[batch or 1, k, m]` candidates. Each may have a noise, which is added to the expected spread."""
+    """`[batch, k]`, from `[batch or 1, k, m]` candidates. Each may have a noise, to add to the expected spread."""
     frame = Frame(space, present(ahead.expected))
     spread = frame.reduce(present(ahead.innovation_covariance))
     if space._flat and ahead.unknown is None and are_finite and noises is None:

@@ -1,14 +1,15 @@
-"""The short way through `step` and `forward`, for a linear filter that is called again as it was last time."""
+"""The short way through `step` and `forward`, for a filter that is called again as it was last time."""
 
 from itertools import chain
+from operator import is_
 from typing import Any
 
-import torch
 from torch import nn
 
 from .._engine.recurrence import Input, Outcome
 from .._engine.torch_internals import GLOBAL_HOOKS, children_of, forbids_kernels, hooks_of, tensors_of
 from .._engine.trees import named_leaves, present
+from .._maths.steps.description import is_own
 from .._maths.steps.plan import Model, Plan
 from .._maths.tensors import Inputs
 from .beliefs import Gaussian
@@ -16,8 +17,8 @@ from .call import Call
 from .results import FilterResult
 
 _DATA = ("observations", "mean", "covariance", "controls")
-# Past this many numbers in the results, planning takes no share of a call worth saving.
-_MOST_RESULTS = 2**21
+# What a filter notes of its calls, and so no setting.
+_NOTES = {"last_backend", "_shortcuts", "_control_shape", "_context_shape"}
 
 
 class RepeatedCall:
@@ -27,11 +28,15 @@ class RepeatedCall:
     def suits(call: Call, model: Model, plan: Plan, outcome: Outcome) -> bool:
         if not outcome.repeat or plan.square_root or len(call.axes.batch_shape) > 1:
             return False
-        small = call.axes.layout.batch * call.axes.layout.steps * model.states.size**2 <= _MOST_RESULTS
-        return small and (call.belief is not None or call.series.controls is None)
+        # A filter that wraps another prepares its inputs.
+        is_direct = getattr(call.layer, "update", None) is model.rule
+        # The kernel may be one for readings with no gaps. Others' rules, and curved sensors, might hide one from it.
+        shows_gaps = is_own(model.rule) and model.observations._flat
+        return is_direct and shows_gaps and (call.belief is not None or call.series.controls is None)
 
     def __init__(self, call: Call, model: Model, given: Inputs[Input], outcome: Outcome) -> None:
-        self.backend, self.report, self.modules = call.backend, outcome.report, dict(children_of(call.layer))
+        self.report, self.modules = outcome.report, dict(children_of(call.layer))
+        self.settings = {name: x for name, x in vars(call.layer).items() if name not in _NOTES}
         self.own_start = call.belief is None
         parts = [x for x in (model.process_noise, model.observation_noise, model.rule, model.control_noise) if x]
         inputs, (parameters, buffers) = named_leaves(given, Input), tensors_of(call.layer)
@@ -57,21 +62,22 @@ class RepeatedCall:
             belief = belief.final
         if (
             not (belief is None if self.own_start else type(belief) is Gaussian)
-            or layer.backend != self.backend
-            or (controls is not None) != self.has_controls
+            or (controls is None) == self.has_controls
         ):
+            return None
+        if not all(map(is_, map(vars(layer).get, self.settings), self.settings.values())) or forbids_kernels():
             return None
         if children_of(layer) != self.modules or self.attributes != self.snapshot or any(self.hooks):
             return None
-        if layer.square_root or forbids_kernels() or any(store.get(name, 0) is not None for store, name in self.absent):
+        if layer.square_root or any(store.get(name, 0) is not None for store, name in self.absent):
             return None
-        held = [*[store.get(name) for store, name in self.matrices], *chain(*self.tensors)]
         data = (observations, *(belief or ()), controls) if self.has_controls else (observations, *(belief or ()))
-        if torch.is_grad_enabled() and any(getattr(tensor, "requires_grad", False) for tensor in (*data, *held)):
-            return None
-        if (outputs := self.repeat(data, held)) is None:
+        if (
+            outputs := self.repeat(data, [store.get(name) for store, name in self.matrices], chain(*self.tensors))
+        ) is None:
             return None
         layer.__dict__["last_backend"] = self.report
         final = Gaussian(outputs[0], outputs[1])
-        mean, covariance, likelihood, innovation, weights = outputs[-5:]
-        return FilterResult(mean, covariance, likelihood, innovation, weights, final)
+        # A single step has no series of estimates, and shows the final one.
+        (mean, *covariance), (likelihood, innovation, weights) = outputs[2:-3] or final, outputs[-3:]
+        return FilterResult(mean, covariance[0] if covariance else None, likelihood, innovation, weights, final)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._engine.recurrence import Input
-from .._engine.tracing import can_inspect
+from .._engine.tracing import active_tracer, can_inspect
 from .._engine.trees import present
 from .._maths.covariance import Covariance
 from .._maths.motion import MotionNoise, integrator
@@ -17,7 +17,11 @@ _TOLERANCE = 1e-4
 
 
 def is_usual_step(steps: Tensor, dt: Tensor) -> Tensor:
-    return torch.isclose(steps, dt.to(steps.dtype), _TOLERANCE, 0)
+    return _is_close(steps, dt.to(steps.dtype))
+
+
+def _is_close(value: Tensor, usual: Tensor) -> Tensor:
+    return (value - usual).abs() <= _TOLERANCE * usual.abs()
 
 
 def over_time_steps(call: Call, noise: Covariance, transition: object) -> dict[str, Input]:
@@ -31,7 +35,9 @@ def over_time_steps(call: Call, noise: Covariance, transition: object) -> dict[s
         is_motion = steps.new_zeros((), dtype=torch.bool)
         if isinstance(transition, Tensor):
             usual = integrator(noise.order, noise.dt, noise.axes).to(transition.dtype)
-            is_motion = torch.isclose(transition, usual, _TOLERANCE, 0).all() & (not transition.requires_grad)
+            # Only a stream, which learns nothing, has this traced.
+            if active_tracer() or not transition.requires_grad:
+                is_motion = _is_close(transition, usual).all()
             parts["transition"] = torch.where(is_motion, parts["transition"], transition)
         else:
             del parts["transition"]

@@ -95,10 +95,9 @@ class InertialFilter(Filter[ResultT, BeliefT]):
         return InertialStream(self, initial, history)
 
     def _idle(self, call: Call) -> Call:
-        """A step that counts as padding."""
         zeros = torch.zeros(call.axes.layout.batch, 3, dtype=call.axes.dtype, device=call.axes.device)
-        still, never = Input(zeros, (3,), len(zeros), True), Input(zeros[:, :1], (1,), len(zeros), True)
-        series = call.series._replace(observations=still, controls=call.series.controls or still, active=never)
+        call, still = super()._idle(call), Input(zeros, (3,), len(zeros), True)
+        series = call.series._replace(observations=still, controls=call.series.controls or still)
         field: Options = {} if getattr(call.belief, "magnetic_mean", None) is None else {"magnetometer": zeros}
         plan = call.plan._replace(predicts=True, corrects=True, complete_observations=False)
         return call._replace(series=series, plan=plan, options=call.options | field)

@@ -25,6 +25,9 @@ class InertialStream(Stream):
             given["magnetometer"] = _NO_FIELD if magnetometer is None else magnetometer
         return self._take(STEP, given, None, time)
 
+    def _weighed(self) -> int:
+        return 1 if "magnetometer" in self._frozen.layer._keywords() else 3
+
     def _looked_back(self, lag: int) -> Gaussian:
         """Its steps are all alike, so the filter's own smoother can take them."""
         frozen, window = self._frozen, self._history.window(lag, self._names)

@@ -1,7 +1,7 @@
 """From a recurrence to a program: one step of one sequence, unrolled if it is small, and otherwise in blocks."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from torch import Tensor
 
@@ -19,6 +19,8 @@ from .program import Port, Program, carry_leaf, freeze, input_leaves, merge_carr
 MOST_UNROLLED = 60_000
 LARGEST_UNROLLED_PRODUCT = 1500
 _MOST_NODES = 200_000
+# When to use them. Sequences too few to fill a register gain from blocks at smaller sizes.
+Blocks = Literal["never", "if large", "sooner"]
 
 
 class TracedInput(NamedTuple):
@@ -45,15 +47,15 @@ class Trace(NamedTuple):
     carried: int
 
 
-def trace(recurrence: Recurrence, examples: tuple, sources: list[TracedInput], may_use_blocks: bool) -> Trace:
+def trace(recurrence: Recurrence, examples: tuple, sources: list[TracedInput], blocks: Blocks) -> Trace:
     """`examples` are the recurrence's `[1, 1, ...]` inputs; `sources` are those and the tensors that it captures."""
     dtype = recurrence.dtype
-    if not may_use_blocks:
+    if blocks == "never":
         return _trace(Lowering(dtype, MOST_UNROLLED, MOST_UNROLLED // 8), recurrence, examples, sources)
     largest = max((source.example.numel() for source in sources if "0" not in (source.pattern or "")), default=0)
     if largest <= LARGEST_UNROLLED_PRODUCT // 2:
         try:
-            product = LARGEST_UNROLLED_PRODUCT * (2 if recurrence.is_sparse else 1)
+            product = LARGEST_UNROLLED_PRODUCT * (2 if recurrence.is_sparse else 0.55 if blocks == "sooner" else 1)
             return _trace(Lowering(dtype, MOST_UNROLLED, product), recurrence, examples, sources)
         except TooLarge:
             pass

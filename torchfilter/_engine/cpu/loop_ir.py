@@ -19,6 +19,7 @@ from .unrolled_ir import Unrolled
 MOST_STACK_BYTES = 32 * 1024
 # The control bits that flush denormal numbers to zero: some CPUs are very slow on underflowing weights.
 _FLUSH_DENORMALS = 0x8040
+_CACHE_LINE, _MOST_PREFETCHES = 64, 32
 
 
 class LaunchHeader(NamedTuple):
@@ -32,7 +33,7 @@ class LaunchHeader(NamedTuple):
     free_memory: int
 
 
-# For one thread, on arguments that are used again: it clears the header's two counts, and returns whether all is finite.
+# For one thread, on arguments that are used again: it clears the header's counts, and says whether all is finite.
 _RUN_ALONE = """store <2 x i64> zeroinitializer, ptr %arguments, align 8
 call void @run(ptr %arguments)
 %not_finite.at = getelementptr i64, ptr %arguments, i64 1
@@ -48,6 +49,7 @@ def kernel_ir(program: Program, form: KernelForm, triple: str) -> tuple[list[str
     scratch, module = Scratch(program, form), IrModule(form.vector, triple)
     module.definitions.append(transfer_functions(form.vector))
     module.declarations.add("declare i64 @llvm.umin.i64(i64, i64)")
+    module.declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
     module.declarations.add("declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)")
     (Blocks(scratch, module, running_sums) if program.has_blocks else Unrolled(scratch, module)).define()
     size = -(-scratch.bytes // 64) * 64
@@ -88,6 +90,30 @@ def _transfers(scratch: Scratch, outputs: bool, timed: bool) -> str:
             ]
         else:
             lines.append(f"call void {move}")
+    return "\n".join(lines)
+
+
+def _prefetches(scratch: Scratch) -> str:
+    """Each step asks for its share of the cache lines that the tile will be written to, while it computes."""
+    form, lines = scratch.form, []
+    for index in () if form.by_rows else filter(scratch.is_output, scratch.offsets):
+        port, width = scratch.ports[index], form.vector.scalar_bits // 8
+        count = -(-port.size * width * form.lanes // _CACHE_LINE) * port.timed
+        for place in range(count if count <= _MOST_PREFETCHES else 0):
+            p, q = f"%p{index}", f"%q{index}.{place}"
+            lines += [
+                f"{q}.first = mul i64 %count, {count}",
+                f"{q}.number = add i64 {q}.first, {place}",
+                f"{q}.lane = urem i64 {q}.number, {form.lanes}",
+                f"{q}.line = udiv i64 {q}.number, {form.lanes}",
+                f"{q}.sequence = add i64 %first, {q}.lane",
+                f"{q}.row = mul i64 {q}.sequence, {p}.stride",
+                f"{q}.column = mul i64 %time, {port.size}",
+                f"{q}.tile = add i64 {q}.row, {q}.column",
+                f"{q}.start = getelementptr {form.vector.scalar}, ptr {p}, i64 {q}.tile",
+                f"{q} = getelementptr [{_CACHE_LINE} x i8], ptr {q}.start, i64 {q}.line",
+                f"call void @llvm.prefetch.p0(ptr {q}, i32 1, i32 3, i32 1)",
+            ]
     return "\n".join(lines)
 
 
@@ -155,6 +181,7 @@ each_step:
 %count = phi i64 [0, %tile], [%next_count, %each_step]
 %next_count = add i64 %count, 1
 %step = {"sub i64 %tile_steps, %next_count" if reverse else "add i64 %count, 0"}
+{_prefetches(scratch)}
 call void @step{arguments("%step")}
 %more_steps = icmp slt i64 %next_count, %tile_steps
 br i1 %more_steps, label %each_step, label %write_tile

@@ -15,7 +15,7 @@ import torch
 
 # The 3.5-ulp forms are much faster, and are those that torch itself uses for sine and cosine.
 _ACCURACY = {"sin": "_u35", "cos": "_u35", "atan2": "_u35", "log": "_u35", "fmod": ""}
-_LEAST_HUGE_PAGE_BYTES = 4 * 2**20
+LEAST_HUGE_PAGE_BYTES = 4 * 2**20
 
 
 class Vector(NamedTuple):
@@ -103,7 +103,7 @@ def vector_math_symbol(function: str, vector: Vector) -> str | None:
 
 def prefer_huge_pages(tensor: torch.Tensor) -> torch.Tensor:
     """Faulting in a large, fresh output by small pages can take longer than computing it."""
-    large = tensor.nbytes >= _LEAST_HUGE_PAGE_BYTES and tensor.is_cpu
+    large = tensor.nbytes >= LEAST_HUGE_PAGE_BYTES and tensor.is_cpu
     if large and hasattr(mmap, "MADV_HUGEPAGE") and (madvise := torch_function("madvise")) is not None:
         skipped = -tensor.data_ptr() % mmap.PAGESIZE
         start, length = tensor.data_ptr() + skipped, tensor.nbytes - skipped

@@ -108,7 +108,7 @@ class IrModule:
         # Windows probes a large stack frame by a call, and knows no other way.
         probe = "" if "windows" in self.triple else '"probe-stack"="inline-asm"'
         bits = self.vector.lanes * self.vector.scalar_bits
-        attributes = f'attributes #0 = {{ nounwind noinline "min-legal-vector-width"="{bits}" {probe} }}'
+        attributes = f'attributes #0 = {{ nounwind noinline alignstack=64 "min-legal-vector-width"="{bits}" {probe} }}'
         bodies = ["\n".join(group) for group in groups]
         declared = [_declarations(body) for body in bodies]
         texts = []

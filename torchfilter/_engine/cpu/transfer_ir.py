@@ -81,17 +81,25 @@ done:
 
 
 def transpose_in_registers(vector: Vector, source: str, target: str) -> str:
-    """A square block, transposed in registers by repeated interleaving: gathers and scatters are far slower."""
-    width, packed, half = vector.lanes, vector.type, vector.lanes // 2
+    """A square block, transposed in registers by repeated interleaving: gathers and scatters are far slower.
+
+    Numbers are interleaved only within pieces of 128 bits, which is one instruction, and then whole pieces are.
+    """
+    width, packed, piece = vector.lanes, vector.type, 128 // vector.scalar_bits
     lines = [f"%t0.{lane} = load {packed}, ptr %{source}{lane}, align 4" for lane in range(width)]
-    stages = width.bit_length() - 1
-    for stage in range(stages):
+    # For each stage, how many numbers move together, and within how many they are interleaved.
+    stages = [(1, piece)] * (piece.bit_length() - 1) + [(piece, width)] * ((width // piece).bit_length() - 1)
+    for stage, (unit, span) in enumerate(stages):
+
+        def origin(place: int, half: int, unit: int = unit, span: int = span) -> int:
+            return place - place % span + half * span // 2 + place % span // (2 * unit) * unit + place % unit
+
         for lane in range(width):
-            pair, upper = divmod(lane, 2)
-            picks = ", ".join(f"i32 {upper * half + entry // 2 + entry % 2 * width}" for entry in range(width))
+            first, upper = origin(lane, 0), lane // unit % 2
+            picks = ", ".join(f"i32 {origin(entry, upper) + entry // unit % 2 * width}" for entry in range(width))
             lines.append(
-                f"%t{stage + 1}.{lane} = shufflevector {packed} %t{stage}.{pair}, {packed} %t{stage}.{pair + half}, "
-                f"<{width} x i32> <{picks}>"
+                f"%t{stage + 1}.{lane} = shufflevector {packed} %t{stage}.{first}, "
+                f"{packed} %t{stage}.{first + span // 2}, <{width} x i32> <{picks}>"
             )
-    lines += [f"store {packed} %t{stages}.{lane}, ptr %{target}{lane}, align 4" for lane in range(width)]
+    lines += [f"store {packed} %t{len(stages)}.{lane}, ptr %{target}{lane}, align 4" for lane in range(width)]
     return "".join(f"\n  {line}" for line in lines)

@@ -58,7 +58,7 @@ class Move(NamedTuple):
 class FrozenFilter:
     """Streams that are copies of one another share it. Its arrays all have a row for each track."""
 
-    def __init__(self, layer: "Filter", backend: str | None = None, dtype: torch.dtype | None = None) -> None:
+    def __init__(self, layer: "Filter[Any, Any]", backend: str | None = None, dtype: torch.dtype | None = None) -> None:
         self.backend = check_choice("backend", backend or layer.backend, BACKENDS)
         own = layer._own_tensor.dtype
         self.dtype = dtype or torch.promote_types(own, torch.float32)
@@ -154,7 +154,7 @@ class FrozenFilter:
             if "time_steps" in first:
                 # A step of another length than the usual shows whether the model can follow a clock.
                 first["time_steps"] = self.like.new_full((1,), 2 * self.usual_step + 1)
-            self._check(kind, example, Given(**first), sensor)
+            self._check(kind, example, Given(**first), sensor, 1)
             job = job_for(Given(**first)).resuming([name for name, _ in like or state.form.carry])
             integers = [x.tensor for x in leaves(job.inputs, Input) if not x.tensor.is_floating_point()]
             kept = {x.data_ptr() for x in integers}
@@ -173,7 +173,8 @@ class FrozenFilter:
         with _eagerly():
             tensors = {name: x.to(self.dtype) if x.is_floating_point() else x for name, x in _tensors(given).items()}
             belief = self.belief(state) if state.carry else None
-            self.layer._job(self._check(kind, belief, Given(**tensors), sensor)).run()
+            belief = Gaussian(tensors["mean"], tensors["covariance"]) if kind == START else belief
+            self.layer._job(self._check(kind, belief, Given(**tensors), sensor, state.count)).run()
         raise FloatingPointError("the belief would not be finite: the model gave NaN or infinity, or overflowed")
 
     def suited(self, state: State, recurrence: Resumed) -> State:
@@ -186,8 +187,7 @@ class FrozenFilter:
         lacking = {name: x for name, x in first.items() if shapes.get(name) != x.shape[1:]}
         if not lacking:
             return state
-        lacking = _arrays({name: x.expand(state.count, *x.shape[1:]) for name, x in lacking.items()})
-        fields = state.carry | lacking
+        fields = state.carry | _arrays({name: x.expand(state.count, *x.shape[1:]) for name, x in lacking.items()})
         return State.of({x: fields[x] for x in recurrence.inner.carry_type._fields if x in fields}, state.results)
 
     def _example(self, state: State) -> Gaussian | None:
@@ -206,7 +206,7 @@ class FrozenFilter:
         options = {"observation_noise": noise, "observation": sensor or matrix, "magnetometer": given.magnetometer}
         return cast(Options, {name: value for name, value in options.items() if value is not None})
 
-    def _check(self, kind: str, belief: object, given: Given[Tensor], sensor: Sensor) -> Call:
+    def _check(self, kind: str, belief: object, given: Given[Tensor], sensor: Sensor, count: int) -> Call:
         layer, (name, plan) = self.layer, _PLANS[kind]
         if kind != START and name in layer._REFUSED:
             raise NotImplementedError(f"{type(layer).__name__} has no {name}, because {layer._REFUSED[name]}")
@@ -214,7 +214,6 @@ class FrozenFilter:
         options = cast(Options, self._options(given, sensor) | {"context": given.context, "time_steps": steps})
         if plan.corrects:
             return layer._observed_call(name, given.observations, given.controls, belief, None, options)
-        count = max([len(x) for x in leaves((given, belief and belief[0].reshape(-1, belief[0].shape[-1])))], default=1)  # type: ignore[index]
         return layer._call(name, self._axes(count), plan, belief, None, given.controls, options)
 
     def _job(self, kind: str, belief: object, sensor: Sensor, links: bool, given: Given[Tensor]) -> Job:

@@ -1,6 +1,5 @@
 """A stream's last few steps, to put a late reading among, or to smooth."""
 
-import math
 from collections import deque
 from typing import NamedTuple
 
@@ -85,15 +84,15 @@ class History:
             self.append(record)
         return _with_results(state if present is names else state.rows(places(names, present)), names, *heard)  # type: ignore[misc]
 
-    def linked(self, lag: int, names: np.ndarray) -> tuple[list[State], int, np.ndarray]:
-        """The state after each call since `lag` steps ago, with its links; which of them ends that step; its tracks."""
+    def linked(self, lag: int, names: np.ndarray) -> tuple[list[State], int]:
+        """The state after each call since `lag` steps ago, with its links; and which of them ends that step."""
         window = self.window(lag, names)
-        state, states = window[0].before, []
+        state, states = window[0].before, list[State]()
         while len(states) < len(window):
             states.append(self._replayed(window[len(states)], states[-1] if states else state, links=True))
             if "factor" in states[-1].carry and "factor" not in state.carry:
                 state, states = self.frozen.with_factors(state), []
-        return states, len(self.steps[-lag - 1]) - 1, window[0].names
+        return states, len(self.steps[-lag - 1]) - 1
 
     def window(self, lag: int, names: np.ndarray) -> list[Record]:
         """The calls of that step and of the later ones, for the tracks that were there for all of them."""
@@ -137,11 +136,3 @@ def _with_results(state: State, names: np.ndarray, heard: State, heard_by: np.nd
         results[name] = np.zeros((state.count, *heard.results[name].shape[1:]), state.numbers.dtype)
         results[name][places(heard_by, names)] = heard.results[name]
     return State.of(state.carry, dict(sorted(results.items())))
-
-
-def is_time(value: object) -> bool:
-    return (
-        isinstance(value, int | float | np.integer | np.floating)
-        and not isinstance(value, bool)
-        and math.isfinite(value)
-    )

@@ -54,13 +54,8 @@ class Resumed(Recurrence[Live[Tensor], tuple, tuple, Results]):
 
     def __init__(self, job: Job, job_for: Callable[[Given[Tensor]], Job], takes_gaps: bool) -> None:
         self.job, self.inner, self.job_for, self.takes_gaps = job, job.recurrence, job_for, takes_gaps
-        inner = job.recurrence
-        self.carry_type, self.totals, self.dtype, self.is_sparse = (
-            inner.carry_type,
-            inner.totals,
-            inner.dtype,
-            inner.is_sparse,
-        )
+        self.carry_type, self.totals = self.inner.carry_type, self.inner.totals
+        self.dtype, self.is_sparse = self.inner.dtype, self.inner.is_sparse
 
     def describe(self) -> Description:
         inner = self.inner.describe()

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 Copied = TypeVar("Copied")
+_LIBRARIES = {"torch", "numpy", "builtins"}
 
 
 def snapshot(value: Copied, dtype: torch.dtype | None = None) -> Copied:
@@ -25,65 +26,59 @@ class FrozenFunction:
     def __init__(self, original: Callable[..., Any], copier: "_Copier | None" = None) -> None:
         self.original, self.function = original, (copier or _Copier())(original)
 
-    def __call__(self, *arguments: object) -> Any:
-        return self.function(*arguments)
+    def __call__(self, *arguments: object, **keywords: object) -> Any:
+        return self.function(*arguments, **keywords)
 
     def __reduce__(self) -> tuple[type, tuple[Callable[..., Any]]]:
         return FrozenFunction, (self.original,)
 
-    def __deepcopy__(self, memo: object) -> "FrozenFunction":
-        return self
-
 
 class _Copier:
     def __init__(self, dtype: torch.dtype | None = None) -> None:
-        self.dtype = dtype
-        self.memo: dict[int, Any] = {}
+        self.dtype, self.memo = dtype, dict[int, Any]()
 
     def __call__(self, value: Any, home: str | None = None) -> Any:
-        """Only the functions of one module, `home`, are followed: those of libraries hold none of the model."""
+        """From code in the module `home`, only that module's functions and objects are followed, and no library's."""
         if id(value) in self.memo:
             return self.memo[id(value)]
-        if isinstance(value, FunctionType):
-            return self._function(value) if home in (None, value.__module__) else value
-        if isinstance(value, MethodType):
-            return MethodType(self(value.__func__, home), self._object(value.__self__))
-        if type(value) is partial:
-            return partial(self(value.func, home), *self(value.args, home), **self(value.keywords, home))
-        if type(value) in (list, tuple):
-            return type(value)(self(item, home) for item in value)
-        if type(value) is dict:
-            return {name: self(item, home) for name, item in value.items()}
         if isinstance(value, Tensor):
             own = value.detach().to("cpu", self.dtype if value.is_floating_point() else None, copy=True)
             return self.memo.setdefault(id(value), nn.Parameter(own, False) if type(value) is nn.Parameter else own)
-        if isinstance(value, nn.Module):
-            return self._module(value)
-        is_users = home in (None, type(value).__module__)
-        return value.copy() if isinstance(value, np.ndarray) else self._object(value) if is_users else value
-
-    def _module(self, module: nn.Module) -> nn.Module:
-        own = self.memo[id(module)] = object.__new__(type(module))
-        for name, value in vars(module).items():
-            if isinstance(value, FunctionType | MethodType | partial):
-                value = FrozenFunction(value, self)
-            else:
-                # Its hooks are in ordered dictionaries.
-                value = copy.copy(value) if type(value) is not dict and isinstance(value, dict | set) else self(value)
-            vars(own)[name] = value
-        return own
+        if isinstance(value, np.ndarray):
+            return value.copy()
+        if isinstance(value, MethodType):
+            return MethodType(self(value.__func__, home), self(value.__self__))
+        if type(value) is partial:
+            return partial(self(value.func, home), *self(value.args, home), **self(value.keywords, home))
+        if type(value) is tuple:
+            return tuple(self(item, home) for item in value)
+        if isinstance(value, list | dict):
+            items: Any = self.memo.setdefault(id(value), copy.copy(value))
+            for key in list(items if isinstance(items, dict) else range(len(items))):
+                items[key] = self(items[key], home)
+            return items
+        module = str(value.__module__ if isinstance(value, FunctionType) else type(value).__module__)
+        if not isinstance(value, nn.Module) and (home not in (None, module) or module.partition(".")[0] in _LIBRARIES):
+            return value
+        return self._function(value) if isinstance(value, FunctionType) else self._object(value)
 
     def _object(self, value: Any) -> Any:
-        """Its attributes are copied as far as they are numbers, arrays or models. A socket, say, stays shared."""
-        if isinstance(value, nn.Module) or id(value) in self.memo:
-            return self(value)
-        if isinstance(value, type) or not hasattr(value, "__dict__") or hasattr(value, "__del__"):
+        """One that looks after its own copies, or holds something of the system's, stays shared."""
+        kind = type(value)
+        is_plain = hasattr(value, "__dict__") and not hasattr(kind, "__del__") and kind.__reduce__ is object.__reduce__
+        if not (is_plain or isinstance(value, nn.Module)):
             return value
-        with suppress(TypeError):
-            own = self.memo[id(value)] = object.__new__(type(value))
-            vars(own).update(self(vars(value), type(value).__module__))
-            return own
-        return value
+        try:
+            own = self.memo[id(value)] = object.__new__(kind)
+        except TypeError:
+            return value
+        for name, item in vars(value).items():
+            if not isinstance(value, nn.Module):
+                vars(own)[name] = self(item, kind.__module__)
+            else:
+                is_code = isinstance(item, FunctionType | MethodType | partial)
+                vars(own)[name] = FrozenFunction(item, self) if is_code else self(item)
+        return own
 
     def _function(self, function: FunctionType) -> FunctionType:
         home, names = function.__module__, dict(function.__globals__)

@@ -1,21 +1,18 @@
 """The stream itself."""
 
-from collections.abc import Callable
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 
 from ..._checks import check_count
-from ..._engine.driver import scan
-from ..._engine.recurrence import BackendReport, Layout, Outcome
+from ..._engine.recurrence import BackendReport
 from ..._engine.trees import present
-from ..._maths.steps.smoother import Links, backward_pass
-from ..._maths.tensors import Carry, Results
 from ..beliefs import Gaussian
 from .frozen import CORRECT, GATE, GATE_WITH_GAPS, PREDICT, STEP, FrozenFilter, Sensor
-from .history import History, Record, is_time, joined, places, timed_move
+from .history import History, Record, joined, places, timed_move
 from .shapes import as_array, as_covariance, check_numbers, for_each_track
+from .smoothing import looked_back
 from .states import Form, State
 from .tracks import Tracks
 
@@ -23,6 +20,8 @@ if TYPE_CHECKING:
     from ..base import Filter
 
 _VERSION = 1
+# The axes and the kind of an array that is one number.
+_NUMBERS = {(0, kind) for kind in "fiu"}
 
 
 class Stream:
@@ -47,7 +46,7 @@ class Stream:
         ```
     """
 
-    def __init__(self, layer: "Filter", initial: object = None, history: int = 0) -> None:
+    def __init__(self, layer: "Filter[Any, Any]", initial: object = None, history: int = 0) -> None:
         frozen = FrozenFilter(layer)
         self._begin(frozen, *frozen.start("initial", _as_gaussian(initial)), check_count("history", history, least=0))
 
@@ -101,7 +100,7 @@ class Stream:
         context: Any = None,
         observation: Any = None,
     ) -> np.ndarray:
-        """The second half of `step`. Call it again for another sensor. At a `time` other than the stream's, it is `step`."""
+        """The second half of `step`. Call it again for another sensor. At a new `time`, it is `step`."""
         given = {"observations": y}
         return self._take(CORRECT, given, self._add_sensor(given, observation_noise, context, observation), time)
 
@@ -148,8 +147,8 @@ class Stream:
         if not layer._takes_time_steps:
             name = type(layer).__name__
             raise TypeError(f"time needs a filter that is built from a motion model, and this {name} is not")
-        time = time.item() if getattr(time, "shape", None) == () and not isinstance(time, np.generic) else time
-        if not is_time(time):
+        is_number = type(time) in (float, int) or ((x := as_array("time_steps", time)).ndim, x.dtype.kind) in _NUMBERS
+        if not (is_number and math.isfinite(time)):
             raise ValueError(f"time must be one finite number, got {time!r}")
         return float(time)
 
@@ -194,30 +193,11 @@ class Stream:
         if len(names):
             for whole, part in zip(wholes, self._looked_back(lag)):
                 whole[places(names, self._names)] = part.numpy()
-        return Gaussian(*(whole if tracks.has_axis else whole[0] for whole in wholes))
+        return Gaussian(*(whole if tracks.has_axis else whole[0] for whole in wholes))  # type: ignore[arg-type]
 
     def _looked_back(self, lag: int) -> Gaussian:
-        states, place, names = self._history.linked(lag, self._names)
-
-        def series(name: str) -> torch.Tensor | None:
-            """A link that lacks a part, or some columns of its noise, has zeros there."""
-            parts = [state.results.get(name) for state in states]
-            if not (shapes := [part.shape for part in parts if part is not None]):
-                return None
-            whole = np.zeros((len(names), len(parts), *max(shapes)[1:]), states[0].numbers.dtype)
-            for step, part in enumerate(parts):
-                if part is not None:
-                    whole[:, step, ..., : part.shape[-1]] = part
-            return torch.from_numpy(whole)
-
-        links = Results(**{name: series(name) for name in Links._fields if name in Results._fields})
-        final = Carry(**{name: torch.from_numpy(x) for name, x in states[-1].carry.items()})
-        forward, layout = Outcome(final, links, BackendReport("", "")), Layout(len(names), len(states))
-        manifold = self._frozen.layer._manifolds(final.mean.shape[-1], None)[0]
-        with torch.no_grad():
-            inputs = Links.left_by(forward, layout, None)
-            results = scan(backward_pass(forward, manifold, True), inputs, layout, self._frozen.backend).results
-        return Gaussian(present(results.mean)[:, place], present(results.covariance)[:, place])
+        """For the tracks that were there."""
+        return looked_back(self._frozen, *self._history.linked(lag, self._names))
 
     def add(self, belief: object) -> None:
         """Add a track, or a batch of them, after the others. A `Gaussian` may have one covariance for all."""
@@ -304,13 +284,16 @@ class Stream:
     @property
     def weights(self) -> np.ndarray:
         """`[m]`: the trust put in each entry of the reading that was last given; 0 after a prediction."""
-        return self._shown("weights", (self._frozen.layer._observation_size or 0,))
+        return self._shown("weights", (self._weighed(),))
+
+    def _weighed(self) -> int:
+        return self._frozen.layer._observation_size or 0
 
     @property
     def log_likelihood(self) -> np.ndarray:
         """Of the reading that was last given; 0 after a prediction."""
         layer = self._frozen.layer
-        if not layer._has_innovation and "likelihood" in layer._REFUSED:
+        if "likelihood" in layer._REFUSED:
             raise NotImplementedError(
                 f"{type(layer).__name__} has no likelihood, because {layer._REFUSED['likelihood']}"
             )
@@ -368,7 +351,9 @@ class Stream:
         return state | own | {"history": self._history.length, "records": records}
 
     def _restore(self, frozen: FrozenFilter, stored: dict[str, Any]) -> None:
-        state: Callable[[tuple], State] = lambda plain: State(Form(*plain[0]), plain[1])  # noqa: E731
+        def state(plain: tuple) -> State:
+            return State(Form(*plain[0]), plain[1])
+
         self._begin(frozen, state(stored["state"]), stored["has_axis"], stored["history"])
         self._clock, self._names, self._named = stored["clock"], stored["names"], stored["named"]
         self._is_plain = self._is_plain and self._clock is None

@@ -1,4 +1,4 @@
-"""Making moves on buffers that are kept. A move writes beside the state that it reads, so a failed one changes nothing."""
+"""Making moves on buffers that are kept. A move writes beside the state it reads, so a failed one changes nothing."""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple

@@ -72,7 +72,9 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
 
     def prepare(self, inputs: Inputs[Tensor], batch: int) -> tuple[Carry, Inputs[Tensor]]:
         carry = first_carry(self.model.states, inputs, batch, self.plan.square_root, self.plan.unknown_start)
-        return carry._replace(centre=carry.mean if "centre" in self.plan.wanted else None), self.prepare_model(inputs)
+        if "centre" in self.plan.wanted:
+            carry = carry._replace(centre=carry.mean if inputs.centre is None else inputs.centre[:, 0])
+        return carry, self.prepare_model(inputs)
 
     def prepare_model(self, inputs: Inputs[Tensor]) -> Inputs[Tensor]:
         """All but the belief."""
