@@ -95,11 +95,21 @@ def test_c_takes_factors_for_a_vague_start(variance, tmp_path):
     assert not codes.any()
 
 
+@needs_a_compiler
+def test_c_says_when_a_float_rounds_the_readings(tmp_path):
+    with pytest.warns(RuntimeWarning, match="float32 rounds them"):
+        tf.export_c(tf.KalmanFilter([[1]], [[1]], 1e-4, 1e-4, initial=tf.Gaussian([6e6], 1e-4)), tmp_path)
+    assert run_on_host(tmp_path, [np.full((2, 1), 6e6)])[0].tolist() == [4, 4]
+
+
 def test_the_size_of_a_control_is_found_where_the_model_shows_it(tmp_path):
     def steer(x, u):
         return x + torch.stack([u[..., 0] * u[..., 2].cos(), u[..., 1]], -1)
 
-    tf.export_c(tf.ExtendedKalmanFilter(steer, lambda x: x, [0.1, 0.1], 0.5), tmp_path)
+    layer = tf.ExtendedKalmanFilter(steer, lambda x: x, [0.1, 0.1], 0.5, backend="torch")
+    other = {"observation": torch.add, "observation_noise": torch.eye(2)[None, None], "context": torch.ones(2)}
+    layer.correct(None, torch.ones(2), **other)
+    tf.export_c(layer, tmp_path)
     assert "const float y[2], const float control[3]);" in (tmp_path / "filter.h").read_text()
 
 
@@ -143,7 +153,10 @@ def test_onnx(name, tmp_path):
         "observation": readings[0, 1:],
         "control": controls[0, 1:],
     }
-    close(in_onnxruntime(layer, tmp_path, **inputs), [mean[1:], covariance[1:]])
+    inputs["covariance"] = torch.cat([covariance[:-2], -covariance[-2:-1]])
+    results = in_onnxruntime(layer, tmp_path, **inputs)
+    close([x[:-1] for x in results], [mean[1:-1], covariance[1:-1]])
+    assert all(np.isnan(x[-1]).all() for x in results)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 1e-5)])

@@ -3,6 +3,7 @@
 import copy
 import pickle
 import warnings
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pytest
@@ -61,6 +62,8 @@ def test_other_sensors_and_contexts(cpu_backend):
     matrix, noise, offset = torch.randn(3, 2), covariance(3), torch.tensor([0.3, -0.2])
     expected = looped(linear).correct(None, y, observation=matrix[None, None], observation_noise=noise[None, None])
     close(linear.stream().correct(y, observation=matrix, observation_noise=noise), expected.mean)
+    gated = linear.stream().squared_distances(y[None], observation=matrix, observation_noise=noise)
+    close(gated, y[None] @ torch.linalg.solve(matrix @ matrix.T + noise, y))
     stream, reference = extended.stream(), looped(extended)
     first = reference.step(None, y[:2], context=offset)
     close(stream.step(y[:2].tolist(), context=offset), first.mean)
@@ -95,12 +98,21 @@ def test_models_that_need_more_than_a_covariance(make):
 
 
 def test_it_is_frozen():
-    gain, dt, network = torch.ones(2), 0.1, nn.Linear(2, 2)
-    layer = tf.ExtendedKalmanFilter(lambda x: gain * x + dt * network(x), Swing(), [0.1, 0.2], 0.5)
+    gain, dt, network, settings, module = (
+        torch.ones(2),
+        0.1,
+        nn.Linear(2, 2),
+        SimpleNamespace(bias=0),
+        ModuleType("mine"),
+    )
+    module.start = tf.Gaussian(torch.ones(2), None)
+    layer = tf.ExtendedKalmanFilter(
+        lambda x: gain * x + dt * network(x) + settings.bias + module.start.mean, Swing(), [0.1, 0.2], 0.5
+    )
     expected, stream = looped(layer).step(None, torch.ones(2)).mean, layer.stream()
-    for tensor in (gain, network.weight, *layer.parameters()):
+    for tensor in (gain, network.weight, module.start.mean, *layer.parameters()):
         tensor += 1
-    dt = 5.0
+    dt = settings.bias = 5.0
     first = stream.step(np.ones(2))
     stream.mean[:] = stream.step(np.zeros(2))[:] = np.nan
     close(first, expected)
@@ -115,8 +127,14 @@ def test_it_takes_the_values_that_were_learned():
 
 
 BAD = {
-    "shape": (lambda s: s.step([1.0, 2.0, 3.0]), ValueError, r"observations must have shape"),
+    "shape": (lambda s: s.step([1.0, 2.0, 3.0]), ValueError, "y must have 2 entries in a reading, got 3"),
     "axes": (lambda s: s.step(np.ones((1, 2))), ValueError, r"y must have shape \[m\], got \[1, 2\]"),
+    "noise's shape": (
+        lambda s: s.step([1, 2], observation_noise=np.eye(3)),
+        ValueError,
+        r"shape \[2, 2\], got \[3, 3\]",
+    ),
+    "function": (lambda s: s.step([1, 2], observation=torch.sin), TypeError, "observation must be a matrix"),
     "text": (lambda s: s.step(np.array(["1", "2"])), TypeError, "y must be real numbers"),
     "none": (lambda s: s.step(None), TypeError, "y must be real numbers"),
     "complex": (lambda s: s.step(np.ones(2, complex)), TypeError, "y must be real numbers"),
@@ -215,10 +233,12 @@ def test_a_magnetometer_may_come_late_and_go():
     fields[[0, 3]], stream = torch.nan, layer.stream(history=4)
     with pytest.raises(ValueError, match="no belief before"):
         _ = stream.mean
-    for rate, force, field in zip(rates, forces, fields):
-        stream.step(rate, force, None if field.isnan().any() else field)
+    for index in (0, 2, 3, 1, 4):
+        stream.step(
+            rates[index], forces[index], None if fields[index].isnan().any() else fields[index], time=index / 10
+        )
     with pytest.raises(ValueError, match="gyroscope must be finite"):
-        stream.step([np.nan, 0, 0], force)
+        stream.step([np.nan, 0, 0], forces[0])
     # Before its first sample there was no heading to keep, which `forward` does keep over a gap.
     close(stream.mean, layer(rates, forces, fields).mean[-1], 3e-3)
     close(stream.smoothed(4).mean, layer.smooth(rates, forces, fields).mean[0], 1e-6)

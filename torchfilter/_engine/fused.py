@@ -57,6 +57,7 @@ def run_fused(recurrence: Recurrence, inputs: tuple, layout: Layout, insist: boo
     recheck = None if record is None else partial(_Recheck, recurrence, description, inputs, record)
     # A tensor that had to be converted would be another next time.
     repeatable = target is CpuLauncher and not differentiable and all(map(is_, held, tensors[len(given) :]))
+    repeatable = repeatable and not any(map(is_lazy, held))
     repeat = partial(Repeat, compiled, call, tensors, recheck) if repeatable else None
     return Outcome(recurrence.carry_type(**final), recurrence.results_type(**whole), FUSED, finite, repeat)
 

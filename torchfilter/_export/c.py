@@ -29,13 +29,15 @@ _HEADER = """/* {kind}, written by torchfilter. An entry of a reading that is no
 extern "C" {{
 #endif
 
-/* What the functions return. */
+/* What the functions return. The last two may come together, as their sum. */
 enum {{
     {name}_OK = 0,
     /* The result would not be finite, and the state is as it was. */
     {name}_NOT_FINITE = 1,
     /* The state has moved on, but its covariance has lost digits: export the filter with square_root=True. */
-    {name}_LOST_DIGITS = 2
+    {name}_LOST_DIGITS = 2,
+    /* It has moved on, but a float rounds the readings by about as much as their noise: subtract an origin. */
+    {name}_COARSE = 4
 }};
 
 /* {writable} */
@@ -137,7 +139,9 @@ class _Files:
         header = _HEADER.format(
             name=name,
             kind=type(self.layer).__name__.encode("ascii", "replace").decode(),
-            writable=f"To start from another belief, set {writable}." if writable else "It is only to be read.",
+            writable=f"To start from another belief, set {writable}, which are not checked."
+            if writable
+            else "It is only to be read.",
             fields=_indented([*fields, *["int started;"] * self.starts_later]),
             declarations="\n".join(f"{signature};{notes.get(signature, '')}" for signature in functions),
         )
@@ -174,8 +178,11 @@ class _Files:
 
         nodes = [(field, output.nodes) for (field, _), output in zip(move.outputs, program.outputs)]
         carry, results = {self.homes[field]: x for field, x in nodes[: move.carried]}, dict(nodes[move.carried :])
-        written, strained = {x: results[x] for x in _SHOWN if x in results} | carry, results.get("strained", [])
-        roots = [node for each in (*written.values(), strained) for node in each]
+        written = {x: results[x] for x in _SHOWN if x in results} | carry
+        alarms = {
+            code: results[x][0] for x, code in (("strained", "LOST_DIGITS"), ("coarse", "COARSE")) if x in results
+        }
+        roots = [node for each in (*written.values(), alarms.values()) for node in each]
         checked = [f"v{node}" for node in dict.fromkeys(node for each in carry.values() for node in each)]
         lines = [f"(void){self.names.get(field, field)};" for field, _ in given]
         lines += statements(program, program.needed_by(roots), Dialect("float", "int", "f", leaf))
@@ -184,7 +191,8 @@ class _Files:
         for field, shape in self.fields.items():
             values = [f"v{node}" for node in written[field]] if field in written else ["0"] * math.prod(shape)
             lines += [f"{entry} = {value};" for entry, value in zip(_entries(f"state->{field}", shape), values)]
-        return [*lines, f"return {''.join(f'v{node} > 0 ? {name}_LOST_DIGITS : ' for node in strained)}{name}_OK;"]
+        codes = [f"(v{node} > 0 ? {name}_{code} : 0)" for code, node in alarms.items()]
+        return [*lines, f"return {' | '.join(codes) or f'{name}_OK'};"]
 
 
 def _brackets(numbers: Sequence[int]) -> str:

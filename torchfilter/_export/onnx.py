@@ -1,6 +1,7 @@
 """A filter's step as an ONNX model, in which each number of the program is a column over the batch."""
 
 import math
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,7 @@ def export_onnx(layer: Filter, path: str | Path, *, control: Any = None, context
         mean, numbers = model.start.carry["mean"], model.start.numbers.dtype
         belief = {"mean": mean, "covariance": np.eye(mean.shape[1], dtype=numbers)[None]}
         step = model.straight(STEP, State.of({}, {}), model.given | belief, _Elementary())
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
     with atomic_path(path) as file:
         file.write_bytes(_model(onnx, step, numbers).SerializeToString())
 
@@ -140,10 +142,11 @@ def _model(onnx: Any, step: Straight, dtype: np.dtype) -> Any:
             names[index] = emit("Cast", narrowed if operation == "narrow" else emit(operator, narrowed), to=real)
         else:
             names[index] = emit(operator, *arguments, **({"fmod": 1} if operation == "fmod" else {}))  # type: ignore[arg-type]
-    column = emit("Shape", columns[0][0])
+    # Zero, or NaN in a row whose mean is not finite. Adding it also gives a constant its rows.
+    total = reduce(partial(emit, "Add"), [names[node] for node in results["mean"][1]], "mean_0")
+    zero = emit("Sub", total, total)
     for name, (shape, entries) in outputs.items():
-        rows = program.instructions
-        parts = [names[node] if rows[node].varies else emit("Expand", names[node], column) for node in entries]
+        parts = [emit("Add", names[node], zero) for node in entries]
         emit("Reshape", emit("Concat", *parts, axis=1), constant(np.array([0, *shape], np.int64)), output=name)
     shapes = dict(step.inputs)
     inputs = [declared(name, shapes[field]) for field, name in _INPUTS.items() if field in shapes]

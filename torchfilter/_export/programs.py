@@ -16,6 +16,7 @@ from .._engine.fused import frozen_kernel
 from .._engine.recurrence import Input
 from .._engine.trees import named_leaves, present
 from .._filters.base import Filter
+from .._filters.job import COARSE
 from .._filters.streaming.frozen import STEP, FrozenFilter
 from .._filters.streaming.shapes import as_array
 from .._filters.streaming.states import Arrays, Fields, State
@@ -65,6 +66,8 @@ class Exported:
             for _ in range(present(start.shape)[0] + 3):
                 ahead = frozen.layer.forecast(frozen.belief(tracks.state), 1, **options)  # type: ignore[arg-type]
                 tracks.advance(STEP, self.given | {"observations": ahead.observation_mean[:, 0].numpy()})
+        if COARSE in frozen.warned:
+            warnings.warn(f"in this export, {COARSE}", RuntimeWarning, stacklevel=4)
         return frozen.with_factors(start) if "factor" in tracks.buffer.carry else start
 
     def straight(self, kind: str, state: State, given: Arrays, graph: Graph | None = None) -> Straight:
@@ -112,7 +115,10 @@ def _arguments(frozen: FrozenFilter, start: State, control: Any, context: Any) -
     shapes = {"controls": controls, "context": contexts}
     given = {name: np.ones((1, *shape), start.numbers.dtype) for name, shape in shapes.items() if shape is not None}
     options = {name: torch.from_numpy(x)[:, None] for name, x in given.items()}
-    ahead = layer.forecast(frozen.belief(start), 1, check=False, **options)  # type: ignore[arg-type]
+    try:
+        ahead = layer.forecast(frozen.belief(start), 1, check=False, **options)  # type: ignore[arg-type]
+    except IndexError as error:
+        raise Unfusable(f"the model fails on a control or a context of floats, of shapes {shapes}: {error}") from None
     return {"observations": np.nan_to_num(ahead.observation_mean[:, 0].numpy())} | given
 
 

@@ -58,7 +58,7 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
     last_backend: BackendReport | None = None
     # Why a family lacks a call, by its name. "likelihood" stands for all that needs one.
     _REFUSED: dict[str, str] = {}
-    # Those of one step's control and context when it was last given any, which an export needs to know.
+    # Those of one step's control and context when its own model was last given any, for an export.
     _control_shape: tuple[int, ...] | None = None
     _context_shape: tuple[int, ...] | None = None
     # For a call, by its name and whether it gives covariances, the short way to make it again as it was last made.

@@ -91,11 +91,11 @@ class Job(Generic[CarryT, BeliefT]):
 
     def checked(self, outcome: Outcome[CarryT, Results]) -> Outcome[CarryT, Results]:
         if not torch.compiler.is_compiling():
-            own, series = vars(self.call.layer), self.call.series
+            own, series, options = vars(self.call.layer), self.call.series, self.call.options
             own["last_backend"] = outcome.report
-            if series.controls:
+            if series.controls and options.get("control") is None:
                 own["_control_shape"] = series.controls.shape
-            if series.context:
+            if series.context and options.get("observation") is None:
                 own["_context_shape"] = series.context.shape
         may_look = not outcome.finite and self.call.options.get("check", True) and can_inspect(leaves(outcome.final)[0])
         if may_look and not self.is_sound(outcome.final):

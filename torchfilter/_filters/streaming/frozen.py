@@ -26,6 +26,7 @@ from ..beliefs import Gaussian
 from ..call import Call, Options, unwrapped
 from ..job import Job
 from .resumed import Gating, Given, Live, Resumed
+from .shapes import check_sizes
 from .snapshot import FrozenFunction, snapshot
 from .states import Arrays, Fields, State
 
@@ -80,10 +81,13 @@ class FrozenFilter:
         """Another sensor's function, as it was when it was first given."""
         if isinstance(function, FrozenFunction):
             return function
-        if function not in self.sensors:
+        if self.layer._is_linear:
+            raise TypeError("observation must be a matrix for a linear filter; an EKF or a UKF takes a function")
+        key = function if isinstance(function, Hashable) else id(function)
+        if key not in self.sensors:
             with outside_inference_mode():
-                _remember(self.sensors, function, FrozenFunction(function))
-        return self.sensors[function]
+                _remember(self.sensors, key, FrozenFunction(function))
+        return self.sensors[key]
 
     def warn(self, message: str) -> None:
         if message not in self.warned:
@@ -146,16 +150,17 @@ class FrozenFilter:
     ) -> tuple[Resumed, Live[Input]]:
         """With the first track's values as examples. Here the filter itself checks what is given."""
         layer = self.layer
+        check_sizes(given, layer._observation_size, state.shape, sensor is not None)
         with _eagerly():
             first = _tensors({name: x[:1, :1] if name in _TIMED else x[:1] for name, x in given.items()})
             first = {name: x.to(self.dtype) if x.is_floating_point() else x for name, x in first.items()}
             example = self._example(state)
-            job_for = partial(self._job, kind, example, sensor, links)
+            job_for = partial(self._job, kind, example, sensor, links, [name for name, _ in like or state.form.carry])
             if "time_steps" in first:
                 # A step of another length than the usual shows whether the model can follow a clock.
                 first["time_steps"] = self.like.new_full((1,), 2 * self.usual_step + 1)
             self._check(kind, example, Given(**first), sensor, 1)
-            job = job_for(Given(**first)).resuming([name for name, _ in like or state.form.carry])
+            job = job_for(Given(**first))
             integers = [x.tensor for x in leaves(job.inputs, Input) if not x.tensor.is_floating_point()]
             kept = {x.data_ptr() for x in integers}
             first = {name: x if x.data_ptr() in kept else x.to(self.dtype) for name, x in first.items()}
@@ -216,14 +221,16 @@ class FrozenFilter:
             return layer._observed_call(name, given.observations, given.controls, belief, None, options)
         return layer._call(name, self._axes(count), plan, belief, None, given.controls, options)
 
-    def _job(self, kind: str, belief: object, sensor: Sensor, links: bool, given: Given[Tensor]) -> Job:
+    def _job(
+        self, kind: str, belief: object, sensor: Sensor, links: bool, carry: list[str], given: Given[Tensor]
+    ) -> Job:
         """It looks at no value, so that it can be traced."""
         if given.mean is not None and given.covariance is not None:
             belief = Gaussian(given.mean, given.covariance)
         call = self._call(kind, given, belief, max(map(len, leaves(given)), default=1))
         plan = call.plan._replace(wanted=(*call.plan.wanted, "smoother")) if links else call.plan
         call = call._replace(plan=plan, options=cast(Options, self._options(given, sensor) | {"check": False}))
-        return self.layer._job(self.layer._idle(call) if kind == START else call)
+        return self.layer._job(self.layer._idle(call) if kind == START else call).resuming(carry)
 
     def _axes(self, count: int, has_axis: bool = True) -> Axes:
         return Axes([count] * has_axis, None, "the stream", self.like, self.like)

@@ -56,6 +56,8 @@ def for_each_track(name: str, array: np.ndarray, count: int, has_axis: bool) -> 
         return array[None]
     if not has_axis and (axes is None or array.ndim == len(axes) or (array.ndim, len(axes)) == (0, 1)):
         return array.reshape(1, 1) if axes and not array.ndim else array[None]
+    if axes and array.shape == (0,) and not count:
+        return array.reshape((0,) * (1 + len(axes)))
     may_be_shared = name != "observations"
     if axes is not None and array.ndim == len(axes) and may_be_shared:
         return array[None]
@@ -66,6 +68,22 @@ def for_each_track(name: str, array: np.ndarray, count: int, has_axis: bool) -> 
     shapes += [axes] if axes is not None and (may_be_shared or not has_axis) else []
     expected = " or ".join(f"[{', '.join(shape)}]" for shape in shapes)
     raise ValueError(f"{label} must have shape {expected}, got {list(array.shape)}")
+
+
+def check_sizes(given: dict[str, np.ndarray], own: int | None, state: tuple[int, ...] | None, has_sensor: bool) -> None:
+    """That a reading, its noise and its matrix suit one another, and the filter's `own` size of a reading."""
+    name, noise = ("candidates", "candidate_noise") if "candidates" in given else ("observations", "observation_noise")
+    if name not in given:
+        return
+    size, is_another = given[name].shape[-1], has_sensor or "observation" in given
+    if own not in (None, size) and not (is_another and noise in given):
+        remedy = "; another sensor needs both observation= and observation_noise="
+        raise ValueError(f"{_label(name)} must have {own} entries in a reading, got {size}{remedy}")
+    if "observation" in given and state and (shape := given["observation"].shape[1:]) != (size, *state):
+        raise ValueError(f"observation must have shape {[size, *state]}, got {list(shape)}")
+    # On a manifold it may be smaller, which the filter judges.
+    if noise in given and not ((shape := given[noise].shape[-2:])[0] == shape[1] <= size):
+        raise ValueError(f"observation_noise must have shape {[size, size]}, got {list(shape)}")
 
 
 def _label(name: str) -> str:

@@ -1,10 +1,13 @@
 """Copying a filter together with what its functions read from outside, which `deepcopy` leaves shared."""
 
 import copy
-from collections.abc import Callable
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Collection
 from contextlib import suppress
-from functools import partial
-from types import CellType, CodeType, FunctionType, MethodType
+from functools import cache, partial
+from pathlib import Path
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +15,6 @@ import torch
 from torch import Tensor, nn
 
 Copied = TypeVar("Copied")
-_LIBRARIES = {"torch", "numpy", "builtins"}
 
 
 def snapshot(value: Copied, dtype: torch.dtype | None = None) -> Copied:
@@ -37,8 +39,8 @@ class _Copier:
     def __init__(self, dtype: torch.dtype | None = None) -> None:
         self.dtype, self.memo = dtype, dict[int, Any]()
 
-    def __call__(self, value: Any, home: str | None = None) -> Any:
-        """From code in the module `home`, only that module's functions and objects are followed, and no library's."""
+    def __call__(self, value: Any, names: Collection[str] = ()) -> Any:
+        """Of a Python module, only the attributes with these `names` are copied."""
         if id(value) in self.memo:
             return self.memo[id(value)]
         if isinstance(value, Tensor):
@@ -47,51 +49,70 @@ class _Copier:
         if isinstance(value, np.ndarray):
             return value.copy()
         if isinstance(value, MethodType):
-            return MethodType(self(value.__func__, home), self(value.__self__))
+            return MethodType(self(value.__func__), self(value.__self__))
         if type(value) is partial:
-            return partial(self(value.func, home), *self(value.args, home), **self(value.keywords, home))
-        if type(value) is tuple:
-            return tuple(self(item, home) for item in value)
+            return partial(self(value.func), *self(value.args), **self(value.keywords))
+        if type(value) is tuple or (
+            isinstance(value, tuple) and hasattr(value, "_make") and not hasattr(value, "__dict__")
+        ):
+            return tuple.__new__(type(value), map(self, value))
         if isinstance(value, list | dict):
             items: Any = self.memo.setdefault(id(value), copy.copy(value))
             for key in list(items if isinstance(items, dict) else range(len(items))):
-                items[key] = self(items[key], home)
+                items[key] = self(items[key])
             return items
-        module = str(value.__module__ if isinstance(value, FunctionType) else type(value).__module__)
-        if not isinstance(value, nn.Module) and (home not in (None, module) or module.partition(".")[0] in _LIBRARIES):
-            return value
-        return self._function(value) if isinstance(value, FunctionType) else self._object(value)
+        if isinstance(value, ModuleType) and _is_users(value.__name__):
+            module = ModuleType(value.__name__)
+            vars(module).update(self._with_copies(vars(value), names, nested=()))
+            return module
+        if isinstance(value, FunctionType):
+            is_torchs = str(value.__module__).partition(".")[0] == "torch"
+            return (
+                self._function(value) if _is_users(value.__module__) or (value.__closure__ and not is_torchs) else value
+            )
+        return self._object(value)
 
     def _object(self, value: Any) -> Any:
-        """One that looks after its own copies, or holds something of the system's, stays shared."""
+        """A library's stays shared; as does one that looks after its own copies, or holds something of the system's."""
         kind = type(value)
         is_plain = hasattr(value, "__dict__") and not hasattr(kind, "__del__") and kind.__reduce__ is object.__reduce__
-        if not (is_plain or isinstance(value, nn.Module)):
+        is_followed = is_plain and (kind.__module__.startswith("torchfilter.") or _is_users(kind.__module__))
+        if not (is_followed or isinstance(value, nn.Module | SimpleNamespace | Namespace)):
             return value
         try:
-            own = self.memo[id(value)] = object.__new__(kind)
+            own = self.memo[id(value)] = SimpleNamespace() if kind is SimpleNamespace else object.__new__(kind)
         except TypeError:
             return value
         for name, item in vars(value).items():
-            if not isinstance(value, nn.Module):
-                vars(own)[name] = self(item, kind.__module__)
-            else:
-                is_code = isinstance(item, FunctionType | MethodType | partial)
-                vars(own)[name] = FrozenFunction(item, self) if is_code else self(item)
+            is_code = isinstance(value, nn.Module) and isinstance(item, FunctionType | MethodType | partial)
+            vars(own)[name] = FrozenFunction(item, self) if is_code else self(item)
         return own
 
     def _function(self, function: FunctionType) -> FunctionType:
-        home, names = function.__module__, dict(function.__globals__)
+        names, scope = _names_in(function.__code__), dict(function.__globals__)
         cells = tuple(CellType() for _ in function.__closure__ or ())
-        own = self.memo[id(function)] = FunctionType(function.__code__, names, function.__name__, None, cells)
-        own.__defaults__, own.__kwdefaults__ = self((function.__defaults__, function.__kwdefaults__), home)
+        own = self.memo[id(function)] = FunctionType(function.__code__, scope, function.__name__, None, cells)
+        own.__defaults__, own.__kwdefaults__ = self((function.__defaults__, function.__kwdefaults__))
         vars(own).update(vars(function))
         for cell, original in zip(cells, function.__closure__ or ()):
             # A variable that has no value yet has an empty cell.
             with suppress(ValueError):
-                cell.cell_contents = self(original.cell_contents, home)
-        names.update({name: self(names[name], home) for name in _names_in(function.__code__) & names.keys()})
+                cell.cell_contents = self(original.cell_contents, names)
+        if _is_users(function.__module__):
+            scope.update(self._with_copies(scope, names, nested=names))
         return own
+
+    def _with_copies(self, scope: dict[str, Any], names: Collection[str], nested: Collection[str]) -> dict[str, Any]:
+        return scope | {name: self(scope[name], nested) for name in names if name in scope}
+
+
+@cache
+def _is_users(module: str | None) -> bool:
+    """Whether it is neither Python's own nor an installed package."""
+    package = str(module).partition(".")[0]
+    folders = Path(getattr(sys.modules.get(package), "__file__", None) or "").parts
+    is_installed = package == "torchfilter" or not {"site-packages", "dist-packages"}.isdisjoint(folders)
+    return package == "__main__" or not (is_installed or package in sys.stdlib_module_names)
 
 
 def _names_in(code: CodeType) -> set[str]:

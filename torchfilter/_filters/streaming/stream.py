@@ -28,8 +28,8 @@ class Stream:
     """A filter and its belief, for one reading at a time. `layer.stream()` makes it.
 
     It takes and gives NumPy arrays, in the layer's dtype, and its numbers are those of the layer's own calls. Later
-    changes to the layer, or to what its functions read, do not reach it. A call that raises an error changes nothing.
-    It can be copied, which is cheap, and pickled wherever its layer can.
+    changes to the layer do not reach it. A call that raises an error changes nothing. It can be copied, which is cheap,
+    and pickled if its functions can.
 
     With a batch of beliefs as `initial`, or after `add` or `keep`, it has *tracks*: readings and results then have a
     row for each, and any other argument may.
@@ -74,7 +74,7 @@ class Stream:
             y: `[m]`, or `[tracks, m]`. An entry that is not finite is missing.
             control: `[k]`.
             time: That of the reading, for a filter that is built from a motion model. It sets the length of the step;
-                the first that is given takes the model's own `dt`. A reading up to `history` steps late is put in its
+                the first that has one takes the model's own `dt`. A reading up to `history` steps late is put in its
                 place, and the mean is then still that of the latest time.
             observation_noise: This reading's `R`: a variance, `[m]` variances, `[m, m]` or `[tracks, m, m]`.
             context: For the observation function; `[tracks or 1, ...]` if there are tracks.
@@ -126,6 +126,8 @@ class Stream:
         clock, history = self._clock, self._history
         if time is not None:
             time = self._checked(time)
+            # Steps with no time of their own add up the clock, which rounds.
+            time = clock if clock is not None and 0 < clock - time < 1e-6 * self._frozen.usual_step else time
             if clock is not None and time < clock:
                 return self._take_late(kind, given, sensor, time)
         before = tracks.copy_of_state() if history.length else None
@@ -202,6 +204,8 @@ class Stream:
     def add(self, belief: object) -> None:
         """Add a track, or a batch of them, after the others. A `Gaussian` may have one covariance for all."""
         frozen, tracks, belief = self._frozen, self._tracks, _as_gaussian(belief)
+        if belief is None:
+            raise TypeError("belief must be a Gaussian(mean, covariance), or another belief of this filter; got None")
         if not tracks.buffer.carry:
             raise ValueError("this stream has no belief until its first step, so nothing can be added to that")
         new = self._newborn(belief) or frozen.start("belief", belief, tracks.buffer.carry)[0]
@@ -247,13 +251,15 @@ class Stream:
         else:
             self._tracks = Tracks(self._frozen, state)
 
-    def squared_distances(self, candidates: Any, *, observation_noise: Any = None, context: Any = None) -> np.ndarray:
+    def squared_distances(
+        self, candidates: Any, *, observation_noise: Any = None, context: Any = None, observation: Any = None
+    ) -> np.ndarray:
         """`[tracks, candidates]`: `νᵀ S⁻¹ ν` of each candidate for the next correction, for gating.
 
         Args:
             candidates: `[candidates, m]`. Missing entries count for nothing; one that is all missing is infinitely far.
             observation_noise: As for `step`, but `[candidates, m, m]` if it has three axes.
-            context: As for `step`.
+            context: As for `step`, like `observation`.
         """
         tracks, rows = self._tracks, as_array("candidates", candidates)
         check_numbers("candidates", rows)
@@ -261,7 +267,8 @@ class Stream:
             raise ValueError(f"candidates must have shape [candidates, m], got {list(rows.shape)}")
         if not (tracks.count and len(rows)):
             return np.zeros((tracks.count,) * tracks.has_axis + (len(rows),), tracks.buffer.numbers.dtype)
-        given = {"candidates": rows} if context is None else {"candidates": rows, "context": context}
+        given = {"candidates": rows}
+        sensor = self._add_sensor(given, None, context, observation)
         if observation_noise is not None:
             noise = as_covariance("observation_noise", observation_noise, rows.shape[1])
             if noise.shape[:-2] not in ((), rows.shape[:1]):
@@ -269,7 +276,7 @@ class Stream:
                 raise ValueError(f"observation_noise must have shape {shapes}, got {list(noise.shape)}")
             given["candidate_noise"] = np.broadcast_to(noise, (len(rows), *noise.shape[-2:]))
         kind = GATE if np.isfinite(rows).all() else GATE_WITH_GAPS
-        return tracks.advance(kind, given, commits=False).result.copy()
+        return tracks.advance(kind, given, sensor, commits=False).result.copy()
 
     @property
     def mean(self) -> np.ndarray:

@@ -52,7 +52,8 @@ class UsersFunction:
             result = self.function(*copies)
         except RuntimeError as error:
             given = " and ".join(f"{copy.dtype} {list(copy.shape)}" for copy in copies)
-            raise RuntimeError(f"{self.name} failed on {given} (the dtype is the observations'): {error}") from error
+            whose = "the dtype is the observations'; in a stream or an export, the layer's, which .float() sets"
+            raise RuntimeError(f"{self.name} failed on {given} ({whose}): {error}") from error
         if not isinstance(result, Tensor):
             raise TypeError(f"{self.name} must return a tensor, got {type(result).__name__}")
         # Each is read once, since that is slow while the function is being watched.

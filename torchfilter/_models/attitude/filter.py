@@ -1,6 +1,6 @@
 """The attitude filter as a module."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, NoReturn
 
 import torch
@@ -151,6 +151,12 @@ class AttitudeJob(Job[AttitudeState[Tensor], AttitudeState[Tensor]]):
     def __init__(self, call: Call, inputs: Readings[Input]) -> None:
         self.call, self.inputs, self.wants_covariance = call, inputs, call.options.get("covariance", True)
         self.recurrence = AttitudeStep(self.wants_covariance, None, call.axes.dtype)
+
+    def resuming(self, carry: Collection[str]) -> "AttitudeJob":
+        if "magnetic_mean" not in carry or self.inputs.magnetometer is not None:
+            return self
+        gap = torch.full((3,), torch.nan, dtype=self.call.axes.dtype, device=self.call.axes.device)
+        return AttitudeJob(self.call, self.inputs._replace(magnetometer=Input(gap, (3,))))
 
     def belief(self, final: AttitudeState[Tensor]) -> AttitudeState[Tensor]:
         return self.call.axes.unflatten(final)
