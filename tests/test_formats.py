@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 from pathlib import Path
 
 import pandas as pd
@@ -164,3 +165,10 @@ def test_a_denoise_model_of_format_3_gives_its_recorded_results():
     expected = pd.read_csv(STORED / "denoise_3.csv")
     now = tf.denoise(expected.iloc[:, :3], series="sensor", model=STORED / "denoise_3.json")
     pd.testing.assert_frame_equal(now, expected, atol=1e-3)
+
+
+def test_a_stream_of_format_1():
+    """It has had the readings 1 and 3, at the times 1 and 3."""
+    stream, motion = pickle.loads((STORED / "stream_1.pickle").read_bytes()), tf.ConstantVelocity()
+    layer = tf.KalmanFilter(motion.transition, motion.observation, motion.process_noise, 0.5)
+    close(stream.step([2.5], time=2), layer(torch.tensor([[1.0], [2.5], [3.0]])).mean[-1])

@@ -52,6 +52,7 @@ def test_two_sensors_of_which_one_is_late(make, seed):
     place = order.tolist().index(7)
     close([stream.weights, stream.log_likelihood], [expected.weights[place], expected.log_likelihood[place]])
     if isinstance(layer, tf.IMM):
+        close(stream.probabilities, expected.probabilities[-1])
         with pytest.raises(NotImplementedError, match="merges the modes' histories"):
             stream.smoothed(1)
         return

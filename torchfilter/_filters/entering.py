@@ -24,6 +24,11 @@ LayerT = TypeVar("LayerT", bound=_Layer)
 Returned = TypeVar("Returned")
 
 
+def check_offered(layer: _Layer, name: str) -> None:
+    if name in layer._REFUSED:
+        raise NotImplementedError(f"{type(layer).__name__} has no {name}, because {layer._REFUSED[name]}")
+
+
 def entry(
     method: Callable[Concatenate[LayerT, Parameters], Returned],
 ) -> Callable[Concatenate[LayerT, Parameters], Returned]:
@@ -31,8 +36,7 @@ def entry(
 
     @wraps(method)
     def entered(self: LayerT, /, *arguments: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
-        if name in self._REFUSED:
-            raise NotImplementedError(f"{type(self).__name__} has no {name}, because {self._REFUSED[name]}")
+        check_offered(self, name)
         if torch.compiler.is_dynamo_compiling() and not is_exporting():
             if not self._may_be_compiled(name):
                 return _outside_compiled_graph(entered, self, *arguments, **keywords)

@@ -24,6 +24,7 @@ from ..._maths.tensors import Inputs
 from ..axes import Axes
 from ..beliefs import Gaussian
 from ..call import Call, Options, unwrapped
+from ..entering import check_offered
 from ..job import Job
 from .resumed import Gating, Given, Live, Resumed
 from .shapes import check_sizes
@@ -106,7 +107,7 @@ class FrozenFilter:
         if len(leading) > 1:
             raise ValueError(f"{label} must have one batch axis or none, got {list(leading)}")
         with _eagerly():
-            call = self._call(START, Given(), belief, leading[0] if leading else 1)._replace(label=label, options={})
+            call = self._call(START, Given(), belief, leading[0] if leading else 1)._replace(label=label)
             outcome = layer._job(layer._idle(call)).resuming(carry).run()
         shown = {name: getattr(outcome.results, name) for name in (*_SHOWN, "probabilities")}
         return State.of(_arrays(named_leaves(outcome.final)), _arrays(shown)), bool(leading)
@@ -213,8 +214,8 @@ class FrozenFilter:
 
     def _check(self, kind: str, belief: object, given: Given[Tensor], sensor: Sensor, count: int) -> Call:
         layer, (name, plan) = self.layer, _PLANS[kind]
-        if kind != START and name in layer._REFUSED:
-            raise NotImplementedError(f"{type(layer).__name__} has no {name}, because {layer._REFUSED[name]}")
+        if kind != START:
+            check_offered(layer, name)
         steps = None if given.time_steps is None else given.time_steps[:, None]
         options = cast(Options, self._options(given, sensor) | {"context": given.context, "time_steps": steps})
         if plan.corrects:

@@ -62,8 +62,8 @@ class History:
     def lateness(self, time: float) -> int:
         return sum(step[0].time is not None and step[0].time > time for step in self.steps)
 
-    def insert(self, late: Record, now: State) -> State:
-        """The present state, with the results of the late call. `late.before` is not looked at.
+    def insert(self, late: Record) -> State:
+        """The present state, with the results of the late call. `late.before` is the present state without it.
 
         A track that was added after the reading's time takes no notice of it.
         """
@@ -72,13 +72,13 @@ class History:
         later = [record.only(names) for step in steps[kept:] for record in step]
         rewritten, heard = [], None
         state, present, clock = later[0].before, later[0].names, later[0].clock
-        for record in [late._replace(before=now).only(present), *later]:
+        for record in [late.only(present), *later]:
             state, present = self._with_newborn(state, present, record.before, record.names)
             record = record.only(present)._replace(before=state, clock=clock)
             state, clock = self._replayed(record, state, links=False), record.time
             rewritten.append(record)
             heard = heard or (state, present)
-        state, present = self._with_newborn(state, present, now, names)
+        state, present = self._with_newborn(state, present, late.before, names)
         self.steps = deque(steps[:kept], self.length + 1)
         for record in rewritten:
             self.append(record)

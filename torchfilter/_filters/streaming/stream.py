@@ -9,6 +9,7 @@ from ..._checks import check_count
 from ..._engine.recurrence import BackendReport
 from ..._engine.trees import present
 from ..beliefs import Gaussian
+from ..entering import check_offered
 from .frozen import CORRECT, GATE, GATE_WITH_GAPS, PREDICT, STEP, FrozenFilter, Sensor
 from .history import History, Record, joined, places, timed_move
 from .shapes import as_array, as_covariance, check_numbers, for_each_track
@@ -171,9 +172,7 @@ class Stream:
         if not history.length or history.lateness(time) > history.length:
             raise ValueError(f"{behind}, which is more than history={history.length} steps late")
         now = tracks.copy_of_state()
-        tracks.load(
-            history.insert(Record(kind, self._for_each_track(given), sensor, self._names, now, None, time), now)
-        )
+        tracks.load(history.insert(Record(kind, self._for_each_track(given), sensor, self._names, now, None, time)))
         return self.mean
 
     def smoothed(self, lag: int) -> Gaussian:
@@ -181,11 +180,10 @@ class Stream:
 
         `lag` is at most `history`. A track that has been added since has NaN.
         """
-        layer, history, tracks = self._frozen.layer, self._history, self._tracks
+        history, tracks = self._history, self._tracks
         if not check_count("lag", lag, least=0):
             return Gaussian(self.mean, self.covariance)  # type: ignore[arg-type]
-        if "smooth" in layer._REFUSED:
-            raise NotImplementedError(f"{type(layer).__name__} has no smooth, because {layer._REFUSED['smooth']}")
+        check_offered(self._frozen.layer, "smooth")
         if lag > history.length:
             raise ValueError(f"lag must be at most history={history.length}, got {lag}")
         if lag >= len(history.steps):
@@ -299,16 +297,19 @@ class Stream:
     @property
     def log_likelihood(self) -> np.ndarray:
         """Of the reading that was last given; 0 after a prediction."""
-        layer = self._frozen.layer
-        if "likelihood" in layer._REFUSED:
-            raise NotImplementedError(
-                f"{type(layer).__name__} has no likelihood, because {layer._REFUSED['likelihood']}"
-            )
+        check_offered(self._frozen.layer, "likelihood")
         return self._shown("log_likelihood", ())
 
     @property
+    def probabilities(self) -> np.ndarray:
+        """`[modes]`, for an `IMM`."""
+        if "probabilities" not in self._tracks.buffer.results:
+            raise AttributeError("only the stream of an IMM has probabilities")
+        return self._shown("probabilities")
+
+    @property
     def belief(self) -> Any:
-        """As a call of the layer leaves it in `final`, with tensors. An `IMM`'s has the modes' probabilities."""
+        """As a call of the layer leaves it in `final`, with tensors."""
         self._shown("mean")
         return self._frozen.belief(self._tracks.state, self._tracks.has_axis)
 
@@ -347,7 +348,7 @@ class Stream:
         self._restore(FrozenFilter(stored["layer"], stored["backend"]), stored)
 
     def _stored(self) -> dict[str, Any]:
-        """Plain data, which names no private class."""
+        """As plain data, so that the private classes may change."""
 
         def plain(state: State) -> tuple:
             return tuple(state.form), state.numbers
