@@ -28,11 +28,11 @@ def pytest_ignore_collect(collection_path, config):
 
 
 def pytest_configure(config):
-    # The workers of one run share a new cache, and the user's own is left alone.
+    # The workers of one run share a new cache, as do the runs of `.ci/run`. The user's own is left alone.
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="torchfilter-tests-")
         config.add_cleanup(folder.cleanup)
-        os.environ["TORCHFILTER_CACHE"] = folder.name
+        os.environ["TORCHFILTER_CACHE"] = os.environ.get("TORCHFILTER_TEST_CACHE", folder.name)
     os.environ["OMP_NUM_THREADS"] = "1"
     os.environ["MPLBACKEND"] = "Agg"
 

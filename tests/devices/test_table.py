@@ -92,7 +92,7 @@ STREAMS, TRAINING = ("step", "predict and correct"), ("fit", "FilterModule")
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("has_float64", [True, False], ids=["float64", "like MPS"])
 @pytest.mark.parametrize(
-    ("name", "call"), [(name, call) for name, each in SUBJECTS.items() for call in CALLS if not lack(each.family, call)]
+    ("name", "call"), [(name, call) for name, each in SUBJECTS.items() for call in RUNS if not lack(each.family, call)]
 )
 def test_the_table(name, call, has_float64, device, request):
     conditions = [] if has_float64 else ["float32", "gaps", "lengths", "time_steps"]
@@ -117,3 +117,11 @@ def test_the_table(name, call, has_float64, device, request):
         with waits() as waited, torch.no_grad():
             RUNS[call](remote)
         assert len(waited) <= (call not in STREAMS), waited
+
+
+def test_a_stream_is_the_only_call_that_stays_on_the_cpu(device):
+    assert CALLS.keys() - RUNS.keys() == {"stream"}
+    cell = DeviceCell("sphere", [], "torch")
+    remote = deepcopy(cell).to(device)
+    means = [x.layer.stream(x.start).step(*x.inputs(0).values()) for x in (cell, remote)]
+    torch.testing.assert_close(*means)

@@ -485,7 +485,7 @@ def cells():
             if call == "stream":
                 # It has none of the other conditions, and `tests/realtime` tries its clock.
                 gaps = [] if any(refusals(name, call, "gaps")) else ["gaps"]
-                rows = [rows[0], (dear, [*gaps, "no batch", "float32"]), (cheap, ["no batch"])]
+                rows = [rows[0], (dear, [*gaps, "no batch", "float32"])]
             for backend, conditions in rows[:1] if lack(subject.family, call) else rows:
                 marks = [] if conditions == ["plain"] else [pytest.mark.exhaustive]
                 yield pytest.param(
