@@ -1,6 +1,7 @@
 """Launching a kernel again on new data, without planning the call anew."""
 
 from collections.abc import Callable, Iterable, Sequence
+from operator import is_
 from typing import Any
 
 import torch
@@ -46,7 +47,7 @@ class Repeat:
         self.shapes, self.held = [tensor.shape for tensor in inputs[:replaced]], inputs[replaced:]
         # These views keep the memory alive, so that an equal address means the same tensor.
         self.views = [tensor.detach().numpy() for tensor in self.held]
-        self.addresses, self.sizes = [*map(Tensor.data_ptr, self.held)], [*map(Tensor.size, self.held)]
+        self.addresses = [*map(Tensor.data_ptr, self.held)]
         self.matrices = [(x, x.tobytes()) for x in self.views if x.ndim == 2 and x.size <= LARGEST_PATTERN]
 
     def _large(self, shape: Sequence[int]) -> Tensor:
@@ -67,11 +68,10 @@ class Repeat:
                 return None
             own = found
         held = [*matrices, *own]
-        try:
-            if [*map(Tensor.data_ptr, held)] != self.addresses or [*map(Tensor.size, held)] != self.sizes:
-                return None
-        except TypeError:
-            return None  # One of them is no longer a tensor.
+        if not (len(held) == len(self.held) and all(map(is_, held, self.held))):
+            return None
+        if [*map(Tensor.data_ptr, held)] != self.addresses:
+            return None
         if not all(map(Tensor.is_contiguous, held)) or needs_gradient((*data, *held)):
             return None
         for view, content in self.matrices:

@@ -17,8 +17,8 @@ from .call import Call
 from .results import FilterResult
 
 _DATA = ("observations", "mean", "covariance", "controls")
-# What a filter notes of its calls, and so no setting.
-_NOTES = {"last_backend", "_shortcuts", "_control_shape", "_context_shape"}
+# What a filter notes of its calls, and what every module holds, is no setting.
+_NOTES = {"last_backend", "_shortcuts", "_control_shape", "_context_shape", *vars(nn.Module())}
 
 
 class RepeatedCall:
