@@ -41,3 +41,19 @@ def test_a_simulation_has_the_models_moments_and_repeats_with_a_seed():
     expected = layer.predict(layer.predict(None, torch.ones(1)), torch.ones(1))
     close((first.states[:, 1].mean(0), first.states[:, 1].T.cov()), expected, 0.03)
     close((first.observations - first.states[..., :1]).var(), 4, 0.02)
+
+
+@pytest.mark.parametrize("kind", [tf.ExtendedKalmanFilter, tf.UnscentedKalmanFilter])
+def test_a_nonlinear_filter_takes_a_motion_models_transition(kind):
+    motion, readings, steps = tf.ConstantVelocity(2, 0.5), torch.randn(3, 5, 2), torch.rand(3, 5)
+    linear = tf.KalmanFilter(motion.transition, motion.observation, motion.process_noise, [0.2, 0.3], backend="torch")
+    layer, results = kind(motion.transition, lambda x: x[..., :2], motion.process_noise, [0.2, 0.3]), []
+    layer.backend = "torch"
+    for each in (linear, layer):
+        torch.manual_seed(1)
+        smoothed = each.smooth(readings, time_steps=steps)
+        slopes = torch.autograd.grad(smoothed.log_likelihood.sum(), list(each.parameters()))
+        results.append([smoothed, slopes, each.forecast(smoothed, 2), each.simulate(3)])
+    close(*results)
+    with pytest.raises(ValueError, match="controls need a transition that is a function"):
+        layer(readings, steps[..., None])

@@ -138,8 +138,8 @@ def test_a_name_must_be_one_that_c_takes(tmp_path):
 def in_onnxruntime(layer, folder, **inputs):
     runtime = pytest.importorskip("onnxruntime")
     tf.export_onnx(layer, folder / "step.onnx")
-    pytest.importorskip("onnx").checker.check_model(folder / "step.onnx", full_check=True)
-    session = runtime.InferenceSession(folder / "step.onnx")
+    pytest.importorskip("onnx").checker.check_model(str(folder / "step.onnx"), full_check=True)
+    session = runtime.InferenceSession(str(folder / "step.onnx"))
     return session.run(["next_mean", "next_covariance"], {name: x.detach().numpy() for name, x in inputs.items()})
 
 

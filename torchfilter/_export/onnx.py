@@ -49,20 +49,29 @@ def export_onnx(layer: Filter, path: str | Path, *, control: Any = None, context
             raise Unfusable("its belief is more than a mean and a covariance; export_c takes it")
         mean, numbers = model.start.carry["mean"], model.start.numbers.dtype
         belief = {"mean": mean, "covariance": np.eye(mean.shape[1], dtype=numbers)[None]}
-        step = model.straight(STEP, State.of({}, {}), model.given | belief, _Elementary())
+        step = model.straight(STEP, State.of({}, {}), model.given | belief, _Elementary(numbers == np.float64))
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     with atomic_path(path) as file:
         file.write_bytes(_model(onnx, step, numbers).SerializeToString())
 
 
 class _Elementary(Graph):
-    """Builds the functions that ONNX lacks, or has only for float32, from others, and loses no digits in that."""
+    """Builds the functions that ONNX lacks, or that some onnxruntime has only for float32, from others."""
+
+    def __init__(self, double: bool) -> None:
+        super().__init__()
+        self.derived = _DERIVED | ({"cos": _cosine} if double else {})
 
     def apply(self, operation: str, *operands: NodeOrNumber) -> Node:
-        x, *rest = map(self.number, operands) if operation in _DERIVED else [self.zero]
-        if operation not in _DERIVED or all(each.operation == "constant" for each in (x, *rest)):
+        nodes = [*map(self.number, operands)] if operation in self.derived else []
+        if all(node.operation == "constant" for node in nodes):
             return super().apply(operation, *operands)
-        return _DERIVED[operation](x, *rest)
+        return self.derived[operation](*nodes)
+
+
+def _cosine(x: Node) -> Node:
+    half = (x * 0.5).apply("sin")
+    return 1 - 2 * half * half
 
 
 def _atan2(y: Node, x: Node) -> Node:

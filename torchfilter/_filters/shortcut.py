@@ -60,10 +60,8 @@ class RepeatedCall:
     def __call__(self, layer: nn.Module, belief: Any, observations: Any, controls: Any) -> FilterResult | None:
         if type(belief) is FilterResult:
             belief = belief.final
-        if (
-            not (belief is None if self.own_start else type(belief) is Gaussian)
-            or (controls is None) == self.has_controls
-        ):
+        has_same_start = belief is None if self.own_start else type(belief) is Gaussian
+        if not has_same_start or (controls is not None) != self.has_controls:
             return None
         if not all(map(is_, map(vars(layer).get, self.settings), self.settings.values())) or forbids_kernels():
             return None
@@ -72,9 +70,8 @@ class RepeatedCall:
         if layer.square_root or any(store.get(name, 0) is not None for store, name in self.absent):
             return None
         data = (observations, *(belief or ()), controls) if self.has_controls else (observations, *(belief or ()))
-        if (
-            outputs := self.repeat(data, [store.get(name) for store, name in self.matrices], chain(*self.tensors))
-        ) is None:
+        matrices = [store.get(name) for store, name in self.matrices]
+        if (outputs := self.repeat(data, matrices, chain(*self.tensors))) is None:
             return None
         layer.__dict__["last_backend"] = self.report
         final = Gaussian(outputs[0], outputs[1])
