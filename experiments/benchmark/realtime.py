@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -21,7 +22,7 @@ from .problems import Case, Problem
 
 STEPS = 200
 CORTEX_M4 = "arm-none-eabi-gcc -std=c99 -O2 -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -fstack-usage -c"
-# A function that takes all the steps from the same start, and returns the last mean.
+# A function that takes all the steps, from wherever its filter stands, and returns the last mean.
 Work = Callable[[], np.ndarray]
 
 
@@ -36,6 +37,12 @@ def filterpy_model(kind: type, problem: Problem):
     return model
 
 
+def stepped(stream: tf.Stream, rows: list[np.ndarray]) -> np.ndarray:
+    for row in rows:
+        mean = stream.step(row)
+    return mean
+
+
 def plain_step() -> tuple[Work, Work]:
     import cv2
 
@@ -45,18 +52,13 @@ def plain_step() -> tuple[Work, Work]:
     peer.transitionMatrix, peer.measurementMatrix, peer.processNoiseCov, peer.measurementNoiseCov = matrices
     peer.errorCovPost, columns = np.eye(4, dtype=np.float32), [row[:, None].copy() for row in rows]
 
-    def ours() -> np.ndarray:
-        for row in rows:
-            mean = stream.step(row)
-        return mean
-
     def theirs() -> np.ndarray:
         for column in columns:
             peer.predict()
             mean = peer.correct(column)
         return mean[:, 0]
 
-    return ours, theirs
+    return partial(stepped, stream, rows), theirs
 
 
 def own_noise() -> tuple[Work, Work]:
@@ -98,18 +100,13 @@ def extended(n: int) -> tuple[Work, Work]:
     peer = filterpy_model(Peer, problem)
     sensor = lambda x: (1 - np.tanh(H @ x) ** 2)[:, None] * H, lambda x: np.tanh(H @ x)
 
-    def ours() -> np.ndarray:
-        for row in rows:
-            mean = stream.step(row)
-        return mean
-
     def theirs() -> np.ndarray:
         for row in rows:
             peer.predict()
             peer.update(row, *sensor)
         return peer.x
 
-    return ours, theirs
+    return partial(stepped, stream, rows), theirs
 
 
 def tracker(tracks: int) -> tuple[Work, Work]:

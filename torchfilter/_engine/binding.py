@@ -8,6 +8,7 @@ import torch
 
 from .compiler.trace import NamedOutput
 from .cpu.launcher import CpuLauncher
+from .driver import ASKED_FOR, NOT_FUSED
 from .errors import Unfusable
 from .fused import FUSED, frozen_kernel
 from .launch import Launch
@@ -27,7 +28,7 @@ class Bindable:
     def __init__(self, recurrence: Recurrence, examples: tuple, backend: str, insist: bool) -> None:
         """`examples` are the `Input`s of one step of one sequence. Without `insist`, too many kernels are refused."""
         self.recurrence, self.examples = recurrence, examples
-        self.report, self.launcher = BackendReport("torch", "it was asked for"), None
+        self.report, self.launcher = BackendReport("torch", ASKED_FOR), None
         try:
             if backend != "torch":
                 compiled, self.held = frozen_kernel(recurrence, examples, insist or backend == "fused", "if large")
@@ -43,7 +44,7 @@ class Bindable:
         # If the model itself is at fault, the loop raises its error.
         outcome = self._loop(examples, Layout(1, 1))
         if backend == "fused":
-            raise RuntimeError(f'backend="fused" cannot run this call: {self.report.reason}')
+            raise RuntimeError(NOT_FUSED.format(self.report.reason))
         final, results = named_leaves(outcome.final), named_leaves(outcome.results)
         timed = [False] * len(final) + [name not in recurrence.totals for name in results]
         named = zip([*final.items(), *results.items()], timed)

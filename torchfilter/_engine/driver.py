@@ -8,6 +8,8 @@ from .loop import run_loop
 from .recurrence import CarryT, InputsT, Layout, Outcome, OutputsT, Recurrence, ResultsT
 
 BACKENDS = ("auto", "fused", "torch")
+# Why the loop ran, and what is raised where it may not.
+ASKED_FOR, NOT_FUSED = "it was asked for", 'backend="fused" cannot run this call: {}'
 
 
 def scan(
@@ -15,7 +17,7 @@ def scan(
 ) -> Outcome[CarryT, ResultsT]:
     """`inputs` is a named tuple of `Input`s."""
     if backend == "torch":
-        return run_loop(recurrence, inputs, layout, "it was asked for")
+        return run_loop(recurrence, inputs, layout, ASKED_FOR)
     try:
         return run_fused(recurrence, inputs, layout, insist=backend == "fused")
     except Unfusable as obstacle:
@@ -27,7 +29,7 @@ def scan(
         outcome = run_loop(recurrence, inputs, layout, reason)
         if backend == "auto":
             return outcome
-    raise RuntimeError(f'backend="fused" cannot run this call: {reason}')
+    raise RuntimeError(NOT_FUSED.format(reason))
 
 
 def scan_if_fused(

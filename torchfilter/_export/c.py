@@ -20,6 +20,7 @@ from .programs import Exported, Straight, exporting
 _SHOWN = ("mean", "covariance", "weights", "log_likelihood", "probabilities")
 _NAMES = {"observations": "y", "controls": "control"}
 _IMU_NAMES = {"observations": "gyroscope", "controls": "accelerometer"}
+_WRITABLE = "To start from another belief, set mean and covariance, which are not checked."
 
 _HEADER = """/* {kind}, written by torchfilter. An entry of a reading that is not finite is missing. */
 #ifndef {name}_H
@@ -135,13 +136,11 @@ class _Files:
             functions[step] = _STEP_IN_HALVES.format(name=name, predicted=predicted, corrected=corrected).splitlines()
         notes = {step: " /* magnetometer may be NULL */"} if "magnetometer" in self.model.given else {}
         fields = [f"float {field}{_brackets(shape)};" for field, shape in self.fields.items()]
-        writable = "mean and covariance" if self.homes.get("covariance") == "covariance" else None
+        is_writable = self.homes.get("covariance") == "covariance"
         header = _HEADER.format(
             name=name,
             kind=type(self.layer).__name__.encode("ascii", "replace").decode(),
-            writable=f"To start from another belief, set {writable}, which are not checked."
-            if writable
-            else "It is only to be read.",
+            writable=_WRITABLE if is_writable else "It is only to be read.",
             fields=_indented([*fields, *["int started;"] * self.starts_later]),
             declarations="\n".join(f"{signature};{notes.get(signature, '')}" for signature in functions),
         )

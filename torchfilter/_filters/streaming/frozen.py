@@ -80,8 +80,6 @@ class FrozenFilter:
 
     def sensor(self, function: Callable[..., Tensor]) -> FrozenFunction:
         """Another sensor's function, as it was when it was first given."""
-        if isinstance(function, FrozenFunction):
-            return function
         if self.layer._is_linear:
             raise TypeError("observation must be a matrix for a linear filter; an EKF or a UKF takes a function")
         key = function if isinstance(function, Hashable) else id(function)

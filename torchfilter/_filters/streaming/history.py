@@ -7,7 +7,7 @@ import numpy as np
 
 from .frozen import CORRECT, PREDICT, STEP, FrozenFilter, Sensor
 from .states import Arrays, State
-from .tracks import Launch, Tracks
+from .tracks import Tracks
 
 
 class Record(NamedTuple):
@@ -36,12 +36,12 @@ def places(names: np.ndarray, among: np.ndarray) -> np.ndarray:
     return order[among.searchsorted(names, sorter=order)]
 
 
-def timed_move(tracks: Tracks, kind: str, given: dict, sensor: Sensor, clock: float | None, time: float) -> Launch:
-    """The first time that a stream is told lies one usual step after its belief."""
-    if kind != CORRECT or clock not in (None, time):
+def timed_move(tracks: Tracks, kind: str, given: dict, sensor: Sensor, clock: float | None, time: float | None) -> None:
+    """With no time, or with the first that a stream is told, a prediction lasts one usual step."""
+    if time is not None and (kind != CORRECT or clock not in (None, time)):
         given["time_steps"] = tracks.frozen.usual_step if clock is None else time - clock
         kind = STEP if kind == CORRECT else kind
-    return tracks.advance(kind, given, sensor)
+    tracks.advance(kind, given, sensor)
 
 
 class History:
@@ -107,10 +107,7 @@ class History:
             self._scratch[links] = Tracks(self.frozen, state, links=links)
         tracks = self._scratch[links]
         tracks.load(state)
-        if record.time is None:
-            tracks.advance(record.kind, dict(record.given), record.sensor)
-        else:
-            timed_move(tracks, record.kind, dict(record.given), record.sensor, record.clock, record.time)
+        timed_move(tracks, record.kind, dict(record.given), record.sensor, record.clock, record.time)
         return tracks.copy_of_state()
 
     def _with_newborn(self, state: State, names: np.ndarray, other: State, its: np.ndarray) -> tuple[State, np.ndarray]:

@@ -33,10 +33,8 @@ def looked_back(frozen: FrozenFilter, states: list[State], place: int) -> Gaussi
     if links.readout is not None and links.offset is None:
         links = links._replace(offset=torch.zeros_like(present(links.gain)[..., 0]))
     final = Carry(**{name: torch.from_numpy(x) for name, x in states[-1].carry.items()})
-    forward, manifold = (
-        Outcome(final, links, BackendReport("", "")),
-        frozen.layer._manifolds(final.mean.shape[-1], None)[0],
-    )
+    forward = Outcome(final, links, BackendReport("", ""))
+    manifold, _ = frozen.layer._manifolds(final.mean.shape[-1], None)
     with torch.no_grad():
         inputs = Links.left_by(forward, layout, None)
         results = scan(backward_pass(forward, manifold, True), inputs, layout, frozen.backend).results

@@ -134,8 +134,6 @@ class Stream:
         before = tracks.copy_of_state() if history.length else None
         if not tracks.count:
             self._for_each_track(given)
-        elif time is None:
-            tracks.advance(kind, given, sensor)
         else:
             timed_move(tracks, kind, given, sensor, clock, time)
         if time is None and clock is not None:
