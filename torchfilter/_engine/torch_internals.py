@@ -4,8 +4,9 @@ One that a release of torch lacks is listed in `MISSING` and replaced by a cauti
 the torch loop goes on working.
 """
 
-from collections.abc import Callable
-from contextlib import nullcontext
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -85,6 +86,22 @@ def is_lazy(tensor: Tensor) -> bool:
 
 def map_pytree(function: Callable[[Tensor], Tensor], tree: Tree) -> Tree:
     return _pytree.tree_map_only(Tensor, function, tree)
+
+
+_VALIDATION = threading.RLock()
+
+
+@contextmanager
+def unvalidated() -> Iterator[None]:
+    """Distributions do not check their arguments. The switch is global, so threads take turns."""
+    kind = torch.distributions.Distribution
+    with _VALIDATION:
+        was = getattr(kind, "_validate_args", __debug__)
+        kind.set_default_validate_args(False)
+        try:
+            yield
+        finally:
+            kind.set_default_validate_args(was)
 
 
 def register_pytree(kind: type, names: tuple[str, ...], build: Callable[..., object]) -> None:

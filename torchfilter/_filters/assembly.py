@@ -8,9 +8,11 @@ from torch import Tensor
 from .._arrays import as_tensor
 from .._engine.recurrence import Input
 from .._engine.trees import present
+from .._maths.covariance import Covariance
 from .._maths.linearizations.maps import Map
 from .._maths.manifolds import Euclidean, Manifold
 from .._maths.motion import MotionNoise
+from .._maths.noises import NoiseMap, StateNoise
 from .._maths.steps.plan import Model
 from .._maths.tensors import Inputs, Results
 from .beliefs import Gaussian, Particles, Prediction
@@ -33,7 +35,7 @@ class ModelFilter(FilterSettings[BeliefT]):
         state_size = self._state_size or (start.mean.shape[-1] if start.mean.ndim else 1)
         size = call.series.observations.shape[0] if call.series.observations else None
         model = self._model(call, state_size, size)
-        inputs = call.series._replace(**start_inputs(call, start, model.states))
+        inputs = call.series._replace(**start_inputs(call, start, model))
         if size is None and "expected" in plan.wanted:
             model = self._model(call, state_size, size := self._size_to_expect(call, model, inputs))
         self._check_control_noise(call)
@@ -70,8 +72,20 @@ class ModelFilter(FilterSettings[BeliefT]):
         states, own = self._manifolds(state_size, None if another else observation_size)
         observations = Euclidean(observation_size or 1) if another else own
         transition, observation = self._maps(call, states, observations if observation_size else None)
-        noises = self.process_noise, self.observation_noise, self.control_noise
-        return Model(transition, observation, states, observations, self.update, *noises)
+        noises = (
+            self._noise(call, "process_noise", states),
+            self._noise(call, "observation_noise", observations if observation_size else None),
+            self.control_noise,
+        )
+        return Model(transition, observation, states, observations, self.update, *noises, self._relinearizations())
+
+    def _noise(self, call: Call, name: str, space: Manifold | None) -> Covariance | NoiseMap | None:
+        if not isinstance(own := getattr(self, name), StateNoise):
+            return own
+        return NoiseMap(name, own, space) if call.options.get(name) is None else None
+
+    def _relinearizations(self) -> int:
+        return 0
 
     def _check_control_noise(self, call: Call) -> None:
         if self.control_noise is None or not call.plan.predicts:

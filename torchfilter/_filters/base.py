@@ -1,5 +1,6 @@
 """The calls of every filter."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, Generic, cast
 
@@ -86,7 +87,8 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
         Other Parameters:
             time_steps (Tensor): `[batch or 1, time]`, the time before each observation, for a filter that is built from
                 a motion model. `[time]`, or a number, serves all sequences.
-            context (Tensor): `[batch, time, ...]`, passed to the observation function.
+            context (Tensor): `[batch, time, ...]`, passed to the observation function, to a `StateNoise` for `R`, and
+                to a rule of your own.
             process_noise (Tensor): `[batch or 1, time or 1, n, n]`, in place of the filter's own. So too
                 `observation_noise` and, for linear filters, `transition`, `observation` and `control`.
             transition_offset (Tensor): `[batch or 1, time or 1, n]`, for linear filters. So too `observation_offset`.
@@ -181,7 +183,6 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
         return distances_to(as_tensor("candidates", candidates), job.call.axes, job.observations, job.run().results)
 
     @entry
-    @torch.no_grad()
     def simulate(
         self,
         steps: int,
@@ -189,12 +190,23 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
         controls: Tensor | None = None,
         *,
         initial: object = None,
+        gradients: bool = False,
         **options: Unpack[Options],
     ) -> Simulation:
-        """Draw states and observations from the model, in the filter's dtype. It takes the inputs of `forward`."""
+        """Draw states and observations from the model, in the filter's dtype. It takes the inputs of `forward`.
+
+        The draws are data, with no gradient, unless `gradients=True`. They are then functions of the parameters and
+        the inputs; what is drawn from a discrete choice, such as a mode, a particle or a count, refuses that.
+        """
+        given = {"controls": controls, **options}
+        if torch.is_grad_enabled() and not gradients:
+            for name in [name for name, x in given.items() if getattr(x, "requires_grad", False)]:
+                message = f"{name} has a gradient, but simulate gives none; pass gradients=True, or detach it"
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
         own, plan = self._own_tensor, Plan(corrects=False, wanted=("expected",))
         axes = Axes([check_count("batch", batch)], check_count("steps", steps), "the filter", own, own)
-        return self._job(self._call("simulate", axes, plan, initial, None, controls, options)).simulate()
+        with torch.set_grad_enabled(gradients and torch.is_grad_enabled()):
+            return self._job(self._call("simulate", axes, plan, initial, None, controls, options)).simulate()
 
     def stream(self, initial: object = None, history: int = 0) -> Stream:
         """The filter as it is now, with a belief, to be given one reading at a time. See `Stream`.

@@ -34,8 +34,8 @@ def movable(kind: type[TupleT]) -> type[TupleT]:
 class Gaussian(NamedTuple):
     """A belief about the state. Like every belief, it has `detach()` and `to(...)`.
 
-    One that a filter returns may also hold a factor of the covariance, and which directions are unknown. Those two
-    methods, pytrees and pickles keep them, but a new `Gaussian(mean, covariance)` does not.
+    One that a filter returns may also hold a factor of the covariance, which directions are unknown, and its update
+    rule's `memory`. Those two methods, pytrees and pickles keep them, but a new `Gaussian(mean, covariance)` does not.
 
     Attributes:
         mean: `[n]` or `[batch, n]`.
@@ -112,8 +112,9 @@ class _Extended:
         return belief
 
     def _replace(self, **changes: object) -> Self:
-        """The further tensors stay with another mean, but not with another spread."""
-        further = {name: getattr(self, name) for name in self._FURTHER if changes.keys() <= {"mean", "centre"}}
+        """The further tensors stay with another mean, but only a memory stays with another spread."""
+        has_same_spread = changes.keys() <= {"mean", "centre", "memory"}
+        further = {name: getattr(self, name) for name in self._FURTHER if has_same_spread or name == "memory"}
         return self._of(**cast(Gaussian, self)._asdict() | further | changes)
 
     def __setstate__(self, state: dict[str, tuple[Tensor, ...]]) -> None:
@@ -122,14 +123,14 @@ class _Extended:
 
 
 class _FactoredGaussian(_Extended, Gaussian):
-    # The last is a copy of the covariance, which shows whether that has been written to.
-    _FURTHER = ("factor", "unknown", "unchanged")
-    factor = unknown = unchanged = cast(Tensor | None, None)
+    # The third is a copy of the covariance, which shows whether that has been written to.
+    _FURTHER = ("factor", "unknown", "unchanged", "memory")
+    factor = unknown = unchanged = memory = cast(Tensor | None, None)
 
 
 class _FactoredPrediction(_Extended, Prediction):
     _FURTHER = _FactoredGaussian._FURTHER
-    factor = unknown = unchanged = cast(Tensor | None, None)
+    factor = unknown = unchanged = memory = cast(Tensor | None, None)
 
 
 class StrayParticles(_Extended, Particles):
@@ -139,14 +140,19 @@ class StrayParticles(_Extended, Particles):
     misses: Tensor | None = None
 
 
-def with_factor(belief: Gaussian | Prediction, factor: Tensor, unknown: Tensor | None) -> Gaussian | Prediction:
+def extended(
+    belief: Gaussian | Prediction, memory: Tensor | None, factor: Tensor | None = None, unknown: Tensor | None = None
+) -> Gaussian | Prediction:
     kind = _FactoredGaussian if isinstance(belief, Gaussian) else _FactoredPrediction
+    if factor is None:
+        return belief if memory is None else kind._of(**belief._asdict(), memory=memory)
     if is_remote(factor):
         if belief.covariance.is_inference():
             with torch.inference_mode(False):
                 belief = belief._replace(covariance=belief.covariance.clone())
         remember(belief.covariance, "has its factor", True)
-    return kind._of(**belief._asdict(), factor=factor, unknown=unknown, unchanged=belief.covariance.detach().clone())
+    unchanged = belief.covariance.detach().clone()
+    return kind._of(**belief._asdict(), factor=factor, unknown=unknown, unchanged=unchanged, memory=memory)
 
 
 def factors_of(belief: Gaussian | Prediction) -> tuple[Tensor | None, Tensor | None]:

@@ -21,9 +21,8 @@ from .._engine.products import identity
 from .._engine.recurrence import Input
 from .._engine.torch_internals import MISSING, DispatchMode, forbids_kernels
 from .._engine.trees import present
-from .._maths.linearizations.maps import FunctionMap
 from .._maths.rules.measurement import Measurement
-from .._maths.rules.updates import UpdateRule
+from .._maths.rules.updates import UpdateRule, apply_rule
 from .._maths.steps.description import is_own
 from .._maths.steps.plan import Model
 from .._maths.tensors import Inputs
@@ -44,6 +43,8 @@ class UsersCode(NamedTuple):
     # What it takes after the state; and whether it gets several states of each sequence at once.
     arguments: Sequence[Input | None] = ()
     takes_many: bool = False
+    # What gives its result as a tensor, if it does not itself.
+    run: Callable[..., object] | None = None
 
 
 class CheckedCode(dict[Hashable, list[tuple[nn.Module, bool]]]):
@@ -69,8 +70,9 @@ def check_contract(
         with outside_inference_mode(), torch.no_grad():
             examples = [call.axes.first_step(x) for x in (mean, *each.arguments) if x is not None]
             examples = [x.expand(rows, *x.shape[1:]).clone() for x in examples]
-            run = partial(_update, each.function, model) if isinstance(each.function, UpdateRule) else each.function
-            _try_out(each, run, examples)
+            _try_out(each, each.run or each.function, examples)
+            if each.name == "likelihood" and each.run:
+                _check_mean_moves(each.run, examples)
         if len(checked) >= _MOST_REMEMBERED:
             checked.clear()
         checked[key] = [(x, x.training) for x in _holders(each.function) if isinstance(x, nn.Module)]
@@ -78,18 +80,15 @@ def check_contract(
 
 def users_code(model: Model, call: Call, inputs: Inputs[Input], has_particles: bool) -> list[UsersCode]:
     """What the call will run."""
-    plan, code = call.plan, []
-    observes = plan.corrects or "expected" in plan.wanted
-    for part, is_used, extra in (
-        (model.transition, plan.predicts, inputs.controls),
-        (model.observation, observes, inputs.context),
-    ):
-        if is_used and isinstance(part, FunctionMap):
-            many = has_particles or part.sigma_points is not None
-            code += [
-                UsersCode(each.name, each.function, [extra], many) for each in (part.function, part.jacobian) if each
-            ]
-    return [*code, UsersCode("update", model.rule)] if plan.corrects and not is_own(model.rule) else code
+    code = []
+    for part in model.functions(call.plan):
+        many = has_particles or part.sigma_points is not None
+        for name, function in part.code().items():
+            run = partial(_moments, part) if name == "likelihood" else None
+            code.append(UsersCode(name, function, [part.extra_in(inputs)], many, run))
+    if call.plan.corrects and not is_own(model.rule):
+        code.append(UsersCode("update", model.rule, [inputs.context], run=partial(_update, model)))
+    return code
 
 
 def _identity(function: object) -> Hashable:
@@ -112,19 +111,47 @@ def _holders(function: object) -> list[object]:
     return [*[x for x in objects if not isinstance(x, nn.Module)], *[part for x in held for part in x.modules()]]
 
 
-def _update(rule: UpdateRule, model: Model, states: Tensor) -> Tensor:
-    """A rule's correction, for a measurement that differs from row to row as the states do."""
+def _update(model: Model, states: Tensor, context: Tensor | None = None) -> Tensor:
+    """A rule's correction and memory, for a measurement that differs from row to row as the states do."""
     size, count, scale = model.states.dimension, model.observations.dimension, states.sin()[:, :1]
-    spread = (2 + scale[..., None]) * identity(size, states)
-    matrix = torch.eye(count, size, dtype=states.dtype, device=states.device).expand(len(states), -1, -1)
-    correction = rule(Measurement(spread, matrix, 6 * scale.expand(-1, count), identity(count, states)[None]))
-    return torch.cat([correction.shift, correction.covariance.flatten(1).expand(len(states), -1)], -1)
+    spread, rows = (2 + scale[..., None]) * identity(size, states), len(states)
+    matrix = torch.eye(count, size, dtype=states.dtype, device=states.device).expand(rows, -1, -1)
+    measurement = Measurement(spread, matrix, 6 * scale.expand(-1, count), identity(count, states)[None])
+    measurement.mean, measurement.expected = states, scale.expand(-1, model.observations.size)
+    blank = model.rule.initial_memory()
+    measurement.context, measurement.memory = context, None if blank is None else blank.to(states) + 0.1 * scale
+    correction, memory = apply_rule(model.rule, measurement)
+    parts = [x for x in (correction.shift, correction.covariance, memory) if x is not None]
+    return torch.cat([x.flatten(1).expand(rows, -1) for x in parts], -1)
+
+
+def _moments(sensor: Any, states: Tensor, context: Tensor | None = None) -> Tensor:
+    """A likelihood's means and variances, `[batch, 2, m]`."""
+    inputs: Inputs[Tensor] = Inputs(context=context)
+    return torch.stack([sensor.evaluate(states, inputs), sensor.variances(states, inputs)], 1)
+
+
+def _check_mean_moves(moments: Callable[..., Any], examples: list[Tensor]) -> None:
+    mean, *extras = examples
+    with suppress(TypeError, ValueError, RuntimeError, IndexError):
+        here, there = moments(mean, *extras), moments(_nudged(mean), *extras)
+        if torch.equal(here[:, 0], there[:, 0]) and (here[:, 1] - there[:, 1]).nan_to_num().any():
+            warnings.warn(
+                "the state moves the likelihood's variance but not its mean, and the update learns only from the "
+                "mean. Filter the squared readings, with a Gamma, or use a ParticleFilter",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+
+def _nudged(mean: Tensor) -> Tensor:
+    pattern = torch.arange(mean.numel(), device=mean.device).to(mean.dtype).add(1).sin().reshape(mean.shape)
+    return mean + 0.1 * (1 + mean.abs()) * pattern
 
 
 def _try_out(code: UsersCode, run: Callable[..., object], examples: list[Tensor]) -> None:
     mean, *extras = examples
-    pattern = torch.arange(mean.numel(), device=mean.device).to(mean.dtype).add(1).sin().reshape(mean.shape)
-    usual = [mean + 0.1 * (1 + mean.abs()) * pattern, *extras]
+    usual = [_nudged(mean), *extras]
 
     def result(arguments: list[Tensor]) -> Tensor | None:
         # An error is left to the real call, which reports it with the caller's own shapes and values.

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from .._engine.products import diagonal
 from .._engine.recurrence import CarryT, Input, Outcome
-from .._engine.trees import leaves, named_leaves
+from .._engine.trees import leaves, named_leaves, present
 from .._maths.forms.start import is_tangent_covariance
 from .._maths.linalg import is_covariance, is_finite, restrict, zero_unless
+from .._maths.linearizations.likelihoods import LikelihoodMap
 from .._maths.linearizations.maps import FunctionMap
 from .._maths.manifolds import Manifold
+from .._maths.noises import NoiseMap
 from .._maths.steps.plan import Model
 from .._maths.tensors import Inputs, Results
 from .call import Call
@@ -51,12 +53,24 @@ def check_inputs(call: Call, model: Model, inputs: Inputs[Input]) -> None:
             tensors["observation_offset"] = torch.where(observed, tensors["observation_offset"], 0.0)
         if "observation_noise" in tensors and tensors["observation_noise"].shape[-1] == observed.shape[-1]:
             tensors["observation_noise"] = restrict(tensors["observation_noise"], observed)
+        if isinstance(model.observation, LikelihoodMap):
+            possible = _are_possible(model.observation, tensors) | ~observed
+            _require(possible.all(-1), "observations must be values that the likelihood can give")
     for name in ("controls", "transition", "control", "observation", "transition_offset", "observation_offset"):
         if name in tensors:
             _require(is_finite(tensors[name]).flatten(2).all(-1), f"{name} must be finite")
     for name in ("process_noise", "observation_noise"):
         if name in tensors:
             _require(is_covariance(tensors[name]), f"{name} must be finite, symmetric and positive semi-definite")
+
+
+def _are_possible(sensor: LikelihoodMap, tensors: dict[str, Tensor]) -> Tensor:
+    leading = tensors["observations"].shape[:2]
+    states, readings, context = (
+        x if x is None else x.expand(*leading, *x.shape[2:]).flatten(0, 1)
+        for x in map(tensors.get, ("mean", "observations", "context"))
+    )
+    return sensor.are_possible(present(states), Inputs(context=context), present(readings)).unflatten(0, leading)
 
 
 @torch.no_grad()
@@ -71,6 +85,11 @@ def explain_failure(
     else:
         sound = is_finite(torch.cat([part.reshape(batch, -1) for part in leaves(outcome.final)], -1)).all(-1)
     cause = "the transition or the observation gave NaN or infinity, or the belief overflowed"
+    if any(model.has_likelihood for model, _ in models):
+        cause = f"the likelihood has no finite mean, variance and density for that state and reading, or {cause}"
+    for name in ("process_noise", "observation_noise"):
+        if any(isinstance(getattr(model, name), NoiseMap) for model, _ in models):
+            cause = f"{name} gave a negative variance or no covariance, or {cause}"
     if call.series.context and not (call.series.raw_context or call.series.context).tensor.isfinite().all():
         cause = f"context is not finite for an entry that was observed, or {cause}"
     if any(isinstance(model.transition, FunctionMap) and not model.transition.sigma_points for model, _ in models):

@@ -12,15 +12,15 @@ from .._engine.products import diagonal
 from .._engine.recurrence import Input
 from .._engine.tracing import can_inspect
 from .._engine.trees import present
+from .._maths.covariance import Covariance
 from .._maths.forms.directions import RESIDUE_ROUNDINGS
 from .._maths.forms.factored import covariance_of
 from .._maths.forms.watch import LARGEST_REDUCTION
-from .._maths.manifolds import Manifold
 from .._maths.steps.description import is_own
 from .._maths.steps.plan import Model, Plan
 from .._maths.tensors import Carry, Inputs
 from .axes import is_known_finite
-from .beliefs import Gaussian, Prediction, factors_of, with_factor
+from .beliefs import Gaussian, Prediction, extended, factors_of
 from .call import Call
 from .job import BeliefT
 from .settings import FilterSettings
@@ -30,9 +30,16 @@ _MANY_SENSORS = 12
 _INFINITE = "has an infinite variance"
 
 
-def start_inputs(call: Call, belief: Gaussian | Prediction, states: Manifold) -> dict[str, Input]:
-    axes, label, size, covariance = call.axes, call.label, states.size, belief.covariance
+def start_inputs(call: Call, belief: Gaussian | Prediction, model: Model) -> dict[str, Input]:
+    axes, label, states, covariance = call.axes, call.label, model.states, belief.covariance
+    size = states.size
     start = {"mean": axes.belief(f"{label}.mean", belief.mean, (size,))}
+    if (blank := model.rule.initial_memory()) is not None:
+        if not isinstance(blank, Tensor) or blank.ndim != 1 or not len(blank):
+            given = list(blank.shape) if isinstance(blank, Tensor) else type(blank).__name__
+            raise ValueError(f"{type(model.rule).__name__}.initial_memory must return [k] or None, got {given}")
+        kept = getattr(belief, "memory", None)
+        start["memory"] = axes.belief(f"{label}.memory", blank.to(axes.device) if kept is None else kept, (len(blank),))
     if not call.plan.predicts and isinstance(belief, Prediction):
         start["centre"] = axes.belief(f"{label}.centre", belief.centre, (size,))
     factor, unknown = factors_of(belief)
@@ -50,7 +57,7 @@ def start_inputs(call: Call, belief: Gaussian | Prediction, states: Manifold) ->
 
 def choose_form(layer: FilterSettings[BeliefT], call: Call, model: Model, inputs: Inputs[Input]) -> Plan:
     """By what can be known before the run."""
-    plan, like = call.plan, present(inputs.mean).tensor
+    plan, like, noise = call.plan, present(inputs.mean).tensor, model.observation_noise
     own_noise, is_on_the_host = plan.corrects and inputs.observation_noise is None, can_inspect(like)
     # A device is waited for once, after a sequence. Where it must not be, it takes the form that needs no watching.
     is_guarded = is_remote(like) and call.options.get("check", True) and (plan.corrects or call.name == "predict")
@@ -59,6 +66,10 @@ def choose_form(layer: FilterSettings[BeliefT], call: Call, model: Model, inputs
     unknown = inputs.covariance is not None and _starts_unknown(layer, call, inputs.covariance.tensor)
     if unknown and not model.states._flat:
         raise ValueError(f"an infinite variance has no meaning on {model.states!r}; give a large finite one")
+    if (unknown or inputs.unknown) and plan.corrects and model.is_searching:
+        raise ValueError(
+            "likelihood and relinearizations need a finite initial covariance: they start from the prediction"
+        )
     if plan.corrects and plan.complete_observations and not model.observations._flat:
         readable = model.observations._readable(present(inputs.observations).tensor)
         plan = plan._replace(complete_observations=bool(readable.all()))
@@ -70,7 +81,7 @@ def choose_form(layer: FilterSettings[BeliefT], call: Call, model: Model, inputs
         and "innovation_covariance" not in plan.wanted
         and model.observations._flat
         and is_own(model.rule)
-        and model.observation_noise._is_positive_diagonal()
+        and (model.has_likelihood or (isinstance(noise, Covariance) and noise._is_positive_diagonal()))
     )
     exact = own_noise and layer._has_exact_readings
     # Where the run cannot be looked at, the smoother does not invert a prediction that may be singular.
@@ -118,11 +129,11 @@ def final_belief(final: Carry, keeps_factor: bool) -> Gaussian | Prediction:
     if factor is None:
         if is_remote(covariance):
             remember(covariance, _INFINITE, False)
-        return belief
+        return extended(belief, final.memory)
     if can_inspect(factor):
         unknown = unknown if unknown is not None and unknown.any() else None
         is_square, limit = factor.shape[-1] == factor.shape[-2], LARGEST_REDUCTION[factor.dtype]
         is_needed = keeps_factor or unknown is not None
         if not (is_needed or (is_square and (diagonal(covariance) > limit * diagonal(factor).square()).any())):
-            return belief
-    return with_factor(belief, factor, unknown)
+            return extended(belief, final.memory)
+    return extended(belief, final.memory, factor, unknown)

@@ -134,6 +134,8 @@ class IMM(Filter[IMMResult, Mixture]):
             modes.append(layer._gaussian_job(call._replace(belief=unwrapped(call.label, start), options=own)))
         if any(mode.starts_unknown for mode in modes):
             raise ValueError("an IMM needs a finite initial covariance: an unknown start gives its modes no likelihood")
+        if any(mode.inputs.memory for mode in modes):
+            raise NotImplementedError("an IMM takes no rule with memory: each step mixes the modes, but not memories")
         _warn_of_fixed_modes(call, modes)
         _check_shared_spaces([mode.model for mode in modes])
         chances = belief.log_probabilities if isinstance(belief, Mixture) else log_chances(self.probabilities)
@@ -208,6 +210,8 @@ class MixtureJob(Job[MixtureCarry, Mixture]):
         explain_failure(self.call, [(mode.model, mode.inputs) for mode in self.modes], outcome)
 
     def simulate(self) -> Simulation:
+        if torch.is_grad_enabled():
+            raise NotImplementedError("an IMM's simulate has no gradient, because its modes are a discrete choice")
         layout, generator = self.call.axes.layout, self.call.options.get("generator")
         chances = self.inputs.log_probabilities.tensor.softmax(-1).expand(layout.batch, -1)
         chain, switching = [], self.inputs.log_switching.tensor.exp()

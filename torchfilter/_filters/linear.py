@@ -11,6 +11,7 @@ from .._engine.recurrence import Input
 from .._maths.linearizations.maps import Map, MatrixMap
 from .._maths.manifolds import Euclidean, Manifold
 from .._maths.rules.updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
+from .._maths.steps.description import is_own
 from .._maths.steps.plan import Model
 from .._maths.tensors import Inputs
 from .assembly import ModelFilter
@@ -107,7 +108,8 @@ class KalmanFilter(ModelFilter):
                 self.register_buffer(name, None)
 
     def _keywords(self) -> Sequence[str]:
-        return "process_noise", "observation_noise", "transition", "observation", "control", *_OFFSETS
+        for_the_rule = () if is_own(self.update) else ("context",)
+        return "process_noise", "observation_noise", "transition", "observation", "control", *_OFFSETS, *for_the_rule
 
     def _with_model_inputs(self, call: Call, model: Model, inputs: Inputs[Input], size: int | None) -> Inputs[Input]:
         states = model.states.size

@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import check_count
 from .._engine.recurrence import Input
 from .._engine.tracing import can_inspect
 from .._engine.trees import present
 from .._maths.linearizations.functions import Function
+from .._maths.linearizations.likelihoods import Likelihood, LikelihoodMap
 from .._maths.linearizations.maps import FunctionMap, Map, MatrixMap
 from .._maths.linearizations.unscented import SigmaPoints
 from .._maths.manifolds import Euclidean, Manifold
@@ -26,6 +28,8 @@ from .settings import Choices, Initial
 class FunctionFilter(ModelFilter[BeliefT]):
     """What is held by every filter whose model is a pair of functions."""
 
+    relinearizations = 0
+
     def __init__(
         self,
         transition: Function | Tensor,
@@ -34,6 +38,7 @@ class FunctionFilter(ModelFilter[BeliefT]):
         observation_noise: Any,
         choices: Choices,
         spaces: tuple[Manifold | Sequence[int], Manifold | Sequence[int]],
+        relinearizations: int = 0,
     ) -> None:
         """Each of `spaces` is a manifold, or the indices of the angles in a flat space whose size may be unknown."""
         states, observations = (space if isinstance(space, Manifold) else None for space in spaces)
@@ -41,13 +46,14 @@ class FunctionFilter(ModelFilter[BeliefT]):
         for name, function in (("transition", transition), ("observation", observation))[is_matrix:]:
             if not callable(function):
                 raise TypeError(f"{name} must be a function or a module, got {type(function).__name__}")
+        _check_sensor(observation_noise, choices.likelihood, spaces[1])
         size = states.size if states else None
         matrix = checked_matrix("transition", transition, size or "n", size or "n") if is_matrix else None
         super().__init__(
             process_noise,
             observation_noise,
             choices,
-            model=[transition, observation],
+            model=[transition, observation, choices.likelihood],
             sizes=(size if matrix is None else len(matrix), observations.size if observations else None),
             manifolds=(states, observations),
         )
@@ -55,12 +61,16 @@ class FunctionFilter(ModelFilter[BeliefT]):
             self.transition = transition
         else:
             self._hold("transition", transition, matrix)
-        self.observation = observation
+        self.observation, self.relinearizations = observation, relinearizations
+        self._relinearizations()
         self._spaces = tuple(space if isinstance(space, Manifold) else tuple(space) for space in spaces)
         self._manifolds(self._state_size or 0, self._observation_size)
 
     def _keywords(self) -> Sequence[str]:
         return "process_noise", "observation_noise", "observation", "context"
+
+    def _relinearizations(self) -> int:
+        return check_count("relinearizations", self.relinearizations, least=0)
 
     def _manifolds(self, state_size: int, observation_size: int | None) -> tuple[Manifold, Manifold]:
         states, observations = self._spaces
@@ -76,6 +86,10 @@ class FunctionFilter(ModelFilter[BeliefT]):
         observation = self._map(
             "observation", self.observation if other is None else other, observations, other is None
         )
+        if self.likelihood is not None and other is None:
+            if call.options.get("observation_noise") is not None:
+                raise TypeError("observation_noise has no meaning beside likelihood; another sensor needs observation=")
+            observation = LikelihoodMap(observation, self.likelihood)
         if isinstance(self.transition, Tensor):
             return MatrixMap("transition", states), observation
         return self._map("transition", self.transition, states, True), observation
@@ -114,6 +128,15 @@ class FunctionFilter(ModelFilter[BeliefT]):
         return f"{self.manifold!r}, " * (self.manifold is not None) + super().extra_repr()
 
 
+def _check_sensor(noise: object, likelihood: object, space: Manifold | Sequence[int]) -> None:
+    if (noise is None) == (likelihood is None):
+        raise TypeError("give observation_noise or likelihood, and not both")
+    if likelihood is not None and not callable(likelihood):
+        raise TypeError(f"likelihood must be a function that returns a Distribution, got {type(likelihood).__name__}")
+    if likelihood is not None and (isinstance(space, Manifold) or len(space)):
+        raise ValueError("likelihood needs readings in flat space, with no angles: the update uses their mean")
+
+
 def space_of(name: str, manifold: Manifold | None, angles: Sequence[int] = ()) -> Manifold | Sequence[int]:
     if not isinstance(manifold, Manifold | None):
         raise TypeError(f"{name} must be a Manifold, such as Sphere(3), or None; got {manifold!r}")
@@ -140,7 +163,13 @@ class ExtendedKalmanFilter(FunctionFilter):
             In flat space it may be a tensor, `[n, n]`; that of a motion model lets the filter take `time_steps`.
         observation: `h(state)`, or `h(state, context)` when a context is passed: `[batch, n]` to `[batch, m]`.
         process_noise: As for `KalmanFilter`, like `observation_noise`, `control_noise`, `initial`, `update`,
-            `square_root` and `backend`.
+            `square_root` and `backend`. It may also be a `StateNoise`, and so may `observation_noise`.
+        likelihood: In place of `observation_noise`: from what `observation` returns to a `torch.distributions` object
+            of shape `[batch, m]`, such as `lambda z: Poisson(z.exp())`. The update uses its mean and its variance, so
+            the mean must depend on the state; `log_likelihood` scores the distribution itself.
+        relinearizations: How often the update is linearised again, about its own result. A few help where one reading
+            moves the state far. With these or with `likelihood`, a step that overshoots badly is shortened, and the
+            initial covariance must be finite.
         transition_jacobian: Takes the arguments of `f`, and returns `[batch, n, n]`. By default autograd finds it.
         observation_jacobian: Likewise, `[batch, m, n]`.
         state_angles: Indices of the state's entries that are angles in radians, and wrap at `±π`.
@@ -170,13 +199,15 @@ class ExtendedKalmanFilter(FunctionFilter):
         transition: Function | Tensor,
         observation: Function,
         process_noise: Any,
-        observation_noise: Any,
+        observation_noise: Any = None,
         *,
         initial: Initial = None,
         update: UpdateRule | None = None,
         backend: str = "auto",
         square_root: bool = False,
         control_noise: Any = None,
+        likelihood: Likelihood | None = None,
+        relinearizations: int = 0,
         transition_jacobian: Function | None = None,
         observation_jacobian: Function | None = None,
         state_angles: Sequence[int] = (),
@@ -189,7 +220,8 @@ class ExtendedKalmanFilter(FunctionFilter):
             space_of("manifold", manifold, state_angles),
             space_of("observation_manifold", observation_manifold, observation_angles),
         )
-        super().__init__(*model, Choices(initial, update, backend, square_root, control_noise), spaces)
+        choices = Choices(initial, update, backend, square_root, control_noise, likelihood)
+        super().__init__(*model, choices, spaces, relinearizations)
         self.transition_jacobian, self.observation_jacobian = transition_jacobian, observation_jacobian
 
     def _map(self, name: str, function: Function, target: Manifold | None, is_own: bool) -> FunctionMap:
@@ -225,22 +257,23 @@ class UnscentedKalmanFilter(_UnscentedFilter):
         transition: Function | Tensor,
         observation: Function,
         process_noise: Any,
-        observation_noise: Any,
+        observation_noise: Any = None,
         *,
         initial: Initial = None,
         update: UpdateRule | None = None,
         backend: str = "auto",
         square_root: bool = False,
         control_noise: Any = None,
+        likelihood: Likelihood | None = None,
+        relinearizations: int = 0,
         sigma_points: SigmaPoints | None = None,
         linearization_error: bool = True,
         state_angles: Sequence[int] = (),
         observation_angles: Sequence[int] = (),
     ) -> None:
         model = transition, observation, process_noise, observation_noise
-        super().__init__(
-            *model, Choices(initial, update, backend, square_root, control_noise), (state_angles, observation_angles)
-        )
+        choices = Choices(initial, update, backend, square_root, control_noise, likelihood)
+        super().__init__(*model, choices, (state_angles, observation_angles), relinearizations)
         self._set_sigma_points(sigma_points, linearization_error)
 
 
@@ -252,7 +285,7 @@ class MCUKF(UnscentedKalmanFilter):
         transition: Function | Tensor,
         observation: Function,
         process_noise: Any,
-        observation_noise: Any,
+        observation_noise: Any = None,
         *,
         bandwidth: float = DEFAULT_BANDWIDTH,
         method: str = "fixed_point",
@@ -296,7 +329,7 @@ class RiemannianUKF(_UnscentedFilter):
         transition: Function | Tensor,
         observation: Function,
         process_noise: Any,
-        observation_noise: Any,
+        observation_noise: Any = None,
         *,
         manifold: Manifold,
         observation_manifold: Manifold | None = None,
@@ -305,6 +338,8 @@ class RiemannianUKF(_UnscentedFilter):
         backend: str = "auto",
         square_root: bool = False,
         control_noise: Any = None,
+        likelihood: Likelihood | None = None,
+        relinearizations: int = 0,
         sigma_points: SigmaPoints | None = None,
         linearization_error: bool = True,
     ) -> None:
@@ -313,7 +348,8 @@ class RiemannianUKF(_UnscentedFilter):
         model = transition, observation, process_noise, observation_noise
         super().__init__(
             *model,
-            Choices(initial, update, backend, square_root, control_noise),
+            Choices(initial, update, backend, square_root, control_noise, likelihood),
             (manifold, space_of("observation_manifold", observation_manifold)),
+            relinearizations,
         )
         self._set_sigma_points(sigma_points, linearization_error)

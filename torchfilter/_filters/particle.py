@@ -190,6 +190,8 @@ class ParticleJob(Job[Cloud, Particles]):
     def simulate(self) -> Simulation:
         start, batch = None, self.call.axes.layout.batch
         if self.inputs.particles and self.inputs.log_weights:
+            if torch.is_grad_enabled():
+                raise NotImplementedError("simulate has no gradient from particles, which are a discrete choice")
             chances = self.inputs.log_weights.tensor.softmax(-1).expand(batch, -1)
             drawn = torch.multinomial(chances, 1, generator=self.call.options.get("generator"))
             start = self.inputs.particles.tensor.expand(batch, -1, -1).take_along_dim(drawn[..., None], 1)[:, 0]

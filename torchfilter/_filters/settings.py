@@ -14,7 +14,9 @@ from .._engine.factors import semidefinite_root
 from .._engine.products import diagonal
 from .._maths.covariance import Covariance, as_covariance_tensor, as_matrix
 from .._maths.linalg import zero_unless
+from .._maths.linearizations.likelihoods import Likelihood
 from .._maths.manifolds import Euclidean, Manifold
+from .._maths.noises import StateNoise
 from .._maths.rules.updates import GaussianUpdate, UpdateRule
 from .base import Filter
 from .beliefs import Gaussian
@@ -35,6 +37,7 @@ class Choices(NamedTuple):
     backend: str
     square_root: bool
     control_noise: Any
+    likelihood: Likelihood | None = None
 
 
 class FilterSettings(Filter[FilterResult, BeliefT]):
@@ -42,6 +45,9 @@ class FilterSettings(Filter[FilterResult, BeliefT]):
     initial_mean: Tensor | None
     initial_covariance: Tensor | None
     control_noise: Covariance | None
+    process_noise: Covariance | StateNoise
+    observation_noise: Covariance | StateNoise | None
+    likelihood: Likelihood | None
     # These defaults also serve filters that were pickled without them.
     square_root = False
     # What was seen when the filter was built, for devices whose values a call may not read.
@@ -59,10 +65,10 @@ class FilterSettings(Filter[FilterResult, BeliefT]):
     ) -> None:
         """`model` holds the subclass's own arguments, which have a say in the dtype."""
         super().__init__()
-        initial, update, backend, square_root, control_noise = choices
+        initial, update, backend, square_root, control_noise, _ = choices
         if not isinstance(square_root, bool):
             raise TypeError(f"square_root must be True or False, got {square_root!r}")
-        self.square_root = square_root
+        self.square_root, self.likelihood = square_root, choices.likelihood
         if isinstance(initial, dict) and initial.keys() == set(Gaussian._fields):
             initial = Gaussian(**initial)
         if initial is not None and not (isinstance(initial, tuple) and len(initial) == 2):
@@ -72,11 +78,20 @@ class FilterSettings(Filter[FilterResult, BeliefT]):
         self.backend = check_choice("backend", backend, BACKENDS)
         self._checked_code = CheckedCode()
         given = [*model, process_noise, observation_noise, control_noise, *(initial or ())]
+        # A rule with memory is a network, like a transition; any other takes the filter's dtype.
+        given += [update] if update is not None and update.initial_memory() is not None else []
         dtype = given_dtype(*given) or torch.float64
         device = next((value.device for value in given if isinstance(value, Tensor)), None)
 
-        def as_noise(name: str, value: Any, size: int | None, manifold: Manifold | None) -> Covariance:
-            return _as_noise(name, value, size, dtype, manifold).to(device, dtype)
+        def as_noise(name: str, value: Any, size: int | None, manifold: Manifold | None) -> Any:
+            if not isinstance(value, StateNoise):
+                return _as_noise(name, value, size, dtype, manifold).to(device, dtype)
+            if self._is_linear or name == "control_noise":
+                remedy = "it makes the model nonlinear, so use an ExtendedKalmanFilter"
+                remedy = "give it to process_noise, which sees the controls" if name == "control_noise" else remedy
+                raise TypeError(f"{name} cannot be a StateNoise here: {remedy}")
+            value.base = value.base.to(device, dtype)
+            return value
 
         start = None if initial is None else Gaussian(*initial)
         mean = None if start is None else as_finite_tensor("initial.mean", start.mean, dtype)
@@ -85,19 +100,22 @@ class FilterSettings(Filter[FilterResult, BeliefT]):
         (state_size, observation_size), (states, observations) = sizes, manifolds
         state_size = state_size or (None if mean is None else mean.shape[-1])
         self.process_noise = as_noise("process_noise", process_noise, state_size, states)
-        self.observation_noise = as_noise("observation_noise", observation_noise, observation_size, observations)
+        self.observation_noise = None
+        if self.likelihood is None:
+            self.observation_noise = as_noise("observation_noise", observation_noise, observation_size, observations)
         self.update = (GaussianUpdate() if update is None else update).to(device, dtype)
         self.control_noise = None if control_noise is None else as_noise("control_noise", control_noise, None, None)
         self._has_exact_motion = _is_singular(self.process_noise)
         self._has_exact_readings = _is_singular(self.observation_noise)
         self._state_size = state_size or self.process_noise.size
-        self._observation_size = observation_size or self.observation_noise.size
+        self._observation_size = observation_size or getattr(self.observation_noise, "size", None)
         self._hold_initial(start, mean, states)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_checked_code": CheckedCode(), **state})
-        if not hasattr(self, "control_noise"):
-            self.control_noise = None
+        for name in ("control_noise", "likelihood"):
+            if not hasattr(self, name):
+                setattr(self, name, None)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *rest)
@@ -151,7 +169,9 @@ def _as_noise(name: str, value: Any, size: int | None, dtype: torch.dtype, manif
     return noise
 
 
-def _is_singular(noise: Covariance) -> bool:
+def _is_singular(noise: object) -> bool:
+    if not isinstance(noise, Covariance):
+        return False
     base = noise.base.detach().to(torch.promote_types(noise.base.dtype, torch.float32))
     return has_values(base) and not bool((diagonal(semidefinite_root(base)) if base.ndim == 2 else base).all())
 

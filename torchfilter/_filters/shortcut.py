@@ -9,6 +9,7 @@ from torch import nn
 from .._engine.recurrence import Input, Outcome
 from .._engine.torch_internals import GLOBAL_HOOKS, children_of, forbids_kernels, hooks_of, tensors_of
 from .._engine.trees import named_leaves, present
+from .._maths.noises import StateNoise
 from .._maths.steps.description import is_own
 from .._maths.steps.plan import Model, Plan
 from .._maths.tensors import Inputs
@@ -17,6 +18,7 @@ from .call import Call
 from .results import FilterResult
 
 _DATA = ("observations", "mean", "covariance", "controls")
+_NOISES = ("process_noise", "observation_noise")
 # What a filter notes of its calls, and what every module holds, is no setting.
 _NOTES = {"last_backend", "_shortcuts", "_control_shape", "_context_shape", *vars(nn.Module())}
 
@@ -28,6 +30,8 @@ class RepeatedCall:
     def suits(call: Call, model: Model, plan: Plan, outcome: Outcome) -> bool:
         if not outcome.repeat or plan.square_root or len(call.axes.batch_shape) > 1:
             return False
+        if any(isinstance(getattr(call.layer, name, None), StateNoise) for name in _NOISES):
+            return False
         # A filter that wraps another prepares its inputs.
         is_direct = getattr(call.layer, "update", None) is model.rule
         # The kernel may be one for readings with no gaps. Others' rules, and curved sensors, might hide one from it.
@@ -38,7 +42,8 @@ class RepeatedCall:
         self.report, self.modules = outcome.report, dict(children_of(call.layer))
         self.settings = {name: x for name, x in vars(call.layer).items() if name not in _NOTES}
         self.own_start = call.belief is None
-        parts = [x for x in (model.process_noise, model.observation_noise, model.rule, model.control_noise) if x]
+        held = model.process_noise, model.observation_noise, model.rule, model.control_noise
+        parts = [x for x in held if isinstance(x, nn.Module)]
         inputs, (parameters, buffers) = named_leaves(given, Input), tensors_of(call.layer)
         self.attributes = [vars(part) for part in parts]
         self.snapshot = [dict(attributes) for attributes in self.attributes]

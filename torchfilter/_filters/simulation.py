@@ -9,9 +9,12 @@ from .._engine.loop import each_step
 from .._engine.recurrence import Input
 from .._engine.tracing import can_inspect
 from .._engine.trees import present
-from .._maths.covariance import Covariance
+from .._maths.covariance import checked_noise
 from .._maths.forms.factored import covariance_of
+from .._maths.linearizations.likelihoods import LikelihoodMap
+from .._maths.linearizations.maps import Map
 from .._maths.manifolds import Euclidean, Manifold
+from .._maths.noises import NoiseMap
 from .._maths.steps.plan import Model
 from .._maths.tensors import Carry, Inputs
 from .call import Call
@@ -39,15 +42,23 @@ class Source:
         model, (_, inputs) = self.model, next(self.steps)
         if model.control_noise is not None:
             controls = present(inputs.controls).expand(self.batch, -1)
-            inputs = inputs._replace(controls=self._noisy(Euclidean(controls.shape[-1]), controls, model.control_noise))
-        moved = model.transition.evaluate(state[:, : model.states.size], inputs)
-        state = self._noisy(model.states, moved, model.process_noise, inputs.process_noise)
-        seen = model.observation.evaluate(state, inputs)
-        return state, self._noisy(model.observations, seen, model.observation_noise, inputs.observation_noise)
+            noise = model.control_noise(model.control_noise.size or controls.shape[-1], controls.dtype)
+            inputs = inputs._replace(controls=Euclidean(controls.shape[-1]).sample(controls, noise, self.generator))
+        state = state[:, : model.states.size]
+        state = self._noisy("process_noise", model.states, model.transition, state, inputs)
+        if isinstance(model.observation, LikelihoodMap):
+            return state, model.observation.sample(state, inputs, self.generator)
+        return state, self._noisy("observation_noise", model.observations, model.observation, state, inputs)
 
-    def _noisy(self, space: Manifold, point: Tensor, own: Covariance, given: Tensor | None = None) -> Tensor:
-        covariance = own(own.size or space.size, point.dtype) if given is None else given
-        return space.sample(space.project(point), covariance, self.generator)
+    def _noisy(self, name: str, space: Manifold, function: Map, state: Tensor, inputs: Inputs[Tensor]) -> Tensor:
+        own, noise = getattr(self.model, name), getattr(inputs, name)
+        if isinstance(own, NoiseMap):
+            noise = checked_noise(own.evaluate(state, inputs))
+            if can_inspect(noise) and noise.isnan().any():
+                raise ValueError(f"{name} gave a negative variance or no covariance")
+        elif noise is None:
+            noise = own(own.size or space.size, state.dtype)
+        return space.sample(space.project(function.evaluate(state, inputs)), noise, self.generator)
 
 
 def simulate(

@@ -8,7 +8,6 @@ from torch import Tensor
 from .._engine.recurrence import Input
 from .._engine.tracing import active_tracer, can_inspect
 from .._engine.trees import present
-from .._maths.covariance import Covariance
 from .._maths.motion import MotionNoise, integrator
 from .call import Call
 
@@ -24,7 +23,7 @@ def _is_close(value: Tensor, usual: Tensor) -> Tensor:
     return (value - usual).abs() <= _TOLERANCE * usual.abs()
 
 
-def over_time_steps(call: Call, noise: Covariance, transition: object) -> dict[str, Input]:
+def over_time_steps(call: Call, noise: object, transition: object) -> dict[str, Input]:
     """A filter may only borrow the noise. Its own transition then stays, and suits steps of the model's own length."""
     if not isinstance(noise, MotionNoise):
         return {}

@@ -4,6 +4,7 @@ Each is its starting value times a learned factor. The parameters start at 0 and
 means the same at 1e-6 as at 1e6, and weight decay pulls toward the starting value.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 
 from .._checks import PlainNumbers, as_finite_tensor, check_choice, check_count, given_dtype, has_values
 from .._engine.products import diagonal, identity, outer, symmetric_part, symmetrize
-from .linalg import is_covariance, sandwich
+from .linalg import is_covariance, restrict, sandwich
 
 _STRUCTURES = ("scalar", "diagonal", "full")
 # These bounds keep a factor, and products of a few of them, finite in float32.
@@ -127,6 +128,12 @@ class Covariance(PlainNumbers):
 
     def _settings(self) -> tuple[object, ...]:
         return self.size, self.structure
+
+
+def checked_noise(matrices: Tensor, observed: Tensor | None = None) -> Tensor:
+    """NaN where they are no covariances. The rows of a missing entry may hold anything."""
+    noise = matrices if observed is None else restrict(matrices, observed)
+    return torch.where(is_covariance(noise)[..., None, None], symmetric_part(noise), math.nan)
 
 
 def as_matrix(value: Tensor, size: int) -> Tensor:

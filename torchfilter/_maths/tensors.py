@@ -18,6 +18,7 @@ class Inputs(NamedTuple, Generic[Leaf]):
     factor: Leaf | None = None
     unknown: Leaf | None = None
     centre: Leaf | None = None
+    memory: Leaf | None = None
     context: Leaf | None = None
     active: Leaf | None = None
     process_noise: Leaf | None = None
@@ -44,6 +45,8 @@ class Carry(NamedTuple):
     # Its columns span the directions of which nothing is known.
     unknown: Tensor | None = None
     centre: Tensor | None = None
+    # That of the update rule.
+    memory: Tensor | None = None
 
 
 class Results(NamedTuple):

@@ -43,7 +43,7 @@ def recipe_of(layer: nn.Module) -> dict[str, Any] | None:
         return recipe | {"dt": layer.dt, "backend": layer.backend}
     if not isinstance(layer, KalmanFilter) or type(layer) not in _LINEAR.values():
         return None
-    rule, noises = layer.update, {"process_noise": layer.process_noise, "observation_noise": layer.observation_noise}
+    rule, noises = layer.update, {name: getattr(layer, name) for name in ("process_noise", "observation_noise")}
     if layer.control_noise is not None:
         noises["control_noise"] = layer.control_noise
     if type(rule) not in _RULES.values() or any(

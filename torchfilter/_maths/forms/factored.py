@@ -16,7 +16,7 @@ from ..linearizations.linearized import Linearized
 from ..linearizations.unscented import IMAGE_ROUNDINGS, Unscented
 from ..manifolds import Frame
 from ..rules.factored_measurement import FactoredMeasurement, IndependentMeasurement
-from ..rules.measurement import Correction, Measurement
+from ..rules.measurement import Correction, Measurement, Posterior
 from ..tensors import Carry, Results
 from .directions import Moved, balanced_factor, move_directions, slopes_along
 from .reading import Reading
@@ -190,6 +190,11 @@ class FactoredForm:
             reading.centre_offset,
             floors,
         )
+
+    def posterior(self, measurement: Measurement, correction: Correction) -> tuple[Tensor, Posterior]:
+        """The prediction's factor, and the corrected belief in its units."""
+        assert isinstance(measurement, FactoredMeasurement | IndependentMeasurement)
+        return self.factor, measurement.posterior(correction)
 
     def update(self, measurement: Measurement, correction: Correction) -> None:
         assert isinstance(measurement, FactoredMeasurement | IndependentMeasurement)

@@ -3,11 +3,11 @@
 from torch import Tensor
 
 from ..._engine.factors import cholesky
-from ..._engine.products import cholesky_solve, diagonal, identity, matmul, share_triangles, symmetrize
-from ..linalg import joseph, zero_unless
+from ..._engine.products import cholesky_solve, diagonal, identity, matmul, share_triangles, solve_lower, symmetrize
+from ..linalg import joseph, whiten, zero_unless
 from ..linearizations.linearized import Linearized
 from ..manifolds import Frame
-from ..rules.measurement import Correction, Measurement
+from ..rules.measurement import Correction, Measurement, Posterior
 from ..tensors import Carry, Results
 from .reading import Reading
 from .watch import Notes
@@ -65,6 +65,11 @@ class CovarianceForm:
         error = error if error is None or reading.observed is None else zero_unless(error, reading.observed)
         noise = reading.observed_noise()
         return Measurement(self.covariance, matrix, reading.innovation, noise, error, reading.centre_offset)
+
+    def posterior(self, measurement: Measurement, correction: Correction) -> tuple[Tensor, Posterior]:
+        """The prediction's factor, and the corrected belief in its units."""
+        root = self.root()
+        return root, Posterior(whiten(root, correction.shift), solve_lower(root, cholesky(correction.covariance)))
 
     def update(self, measurement: Measurement, correction: Correction) -> None:
         if self.watched:

@@ -21,6 +21,8 @@ class Reading(NamedTuple):
     # Once some readings are spent on unknown directions, this makes the others independent of them.
     # `noise` is then a lower factor.
     mixing: Tensor | None = None
+    # From the prediction to the estimate about which the observation was linearised, if that is another.
+    offset: Tensor | None = None
 
     def rows(self, matrix: Tensor) -> Tensor:
         """A matrix with a row for each reading, of which the missing ones are zero."""

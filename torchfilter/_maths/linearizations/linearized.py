@@ -17,6 +17,8 @@ class Linearized:
 
     # The function's value at the mean, where that is not the frame's point.
     centre: Tensor | None = None
+    # Those of the readings, where they follow from the state.
+    variances: Tensor | None = None
 
     def __init__(self, frame: Frame, matrix: Tensor) -> None:
         self.frame, self._matrix = frame, matrix
@@ -47,6 +49,20 @@ class Linearized:
 
     def error_factor(self) -> Tensor | None:
         return None
+
+
+class Relinearized(Linearized):
+    """A function near a later estimate, as a matrix for the earlier belief."""
+
+    def __init__(self, later: Linearized) -> None:
+        super().__init__(later.frame, later.matrix())
+        self.later, self.centre, self.variances = later, later.centre, later.variances
+
+    def error(self) -> Tensor | None:
+        return self.later.error()
+
+    def error_factor(self) -> Tensor | None:
+        return self.later.error_factor()
 
 
 def extended(function: Function, jacobian: Function | None, frame: Frame, target: Manifold) -> Linearized:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..._engine.products import matmul, matvec
 from ..._engine.tracing import value_and_jacobian
-from ..._engine.trees import present
+from ..._engine.trees import Leaf, present
 from ..manifolds import Frame, Manifold
 from ..tensors import Inputs
 from .functions import Function, UsersFunction
@@ -123,11 +123,18 @@ class FunctionMap:
             return [self.evaluate(state[None], inputs)]
         return [self.evaluate(state, inputs), *([self._jacobian(state, inputs)] if self.jacobian else [])]
 
+    def code(self) -> dict[str, Callable[..., object]]:
+        """What the user gave, by its name."""
+        return {each.name: each.function for each in (self.function, self.jacobian) if each}
+
     def settings(self) -> Hashable:
         return self.sigma_points, self.keeps_error, self.jacobian is None
 
+    def extra_in(self, inputs: Inputs[Leaf]) -> Leaf | None:
+        return inputs.controls if self.name in ("transition", "process_noise") else inputs.context
+
     def second_argument(self, state: Tensor, inputs: Inputs) -> Tensor | None:
-        extra = inputs.controls if self.name == "transition" else inputs.context
+        extra = self.extra_in(inputs)
         return None if extra is None else extra.expand(*state.shape[:-1], *extra.shape[1:])
 
     def _jacobian(self, state: Tensor, inputs: Inputs) -> Tensor:

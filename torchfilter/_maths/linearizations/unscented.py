@@ -78,18 +78,26 @@ class Unscented(Linearized):
             # A point that would go too far round is drawn in, and its slope is measured over the shorter stride.
             stride = spread * (squared_reach * spread**2).clamp(min=1).rsqrt()
         vectors = source.row_vectors(offsets) * stride
-        images = self._images(torch.cat([torch.zeros_like(vectors[..., :1, :]), vectors, -vectors], -2))
+        self.points = self._points(torch.cat([torch.zeros_like(vectors[..., :1, :]), vectors, -vectors], -2))
+        images = self._images(self.points)
 
         weights = torch.cat([images.new_full((1, 1), centre_weight), images.new_full((2 * dimension, 1), weight)])
+        self.weights = weights
         self.frame, self.centre = Frame(target, target._mean(images, weights, clustered=True)), images[..., 0, :]
         self.middle, forward, backward = self.frame.row_logs(images).split([1, dimension, dimension], -2)
         self.slopes, self.bends = (forward - backward) * (0.5 / stride), forward + backward
 
-    def _images(self, vectors: Tensor) -> Tensor:
-        points = self.source.manifold.exp(self.source.point.unsqueeze(-2), vectors)
+    def _points(self, vectors: Tensor) -> Tensor:
         # With the batch next to last, a function's per-sequence parameters broadcast as they do for one point.
-        images = self.function(points.transpose(0, 1)).transpose(0, 1)
+        return self.source.manifold.exp(self.source.point.unsqueeze(-2), vectors).transpose(0, 1)
+
+    def _images(self, points: Tensor) -> Tensor:
+        images = self.function(points).transpose(0, 1)
         return images if self.target._flat else self.target.project(images)
+
+    def average(self, function: Function) -> Tensor:
+        """The mean of another function, whose values are flat."""
+        return (function(self.points) * self.weights.unsqueeze(-1)).sum(0)
 
     def matrix(self, at_full_rank: bool = False) -> Tensor:
         if at_full_rank:
@@ -121,7 +129,9 @@ class Unscented(Linearized):
         return slopes, rounding * (IMAGE_ROUNDINGS * torch.finfo(slopes.dtype).eps)
 
     def along(self, directions: Tensor) -> Tensor:
-        return central_differences(lambda rows: self._images(self.source.row_vectors(rows)), self.frame, directions)
+        return central_differences(
+            lambda rows: self._images(self._points(self.source.row_vectors(rows))), self.frame, directions
+        )
 
     def scaled(self, factor: Tensor) -> Tensor:
         return self.slopes.mT

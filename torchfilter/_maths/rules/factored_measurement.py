@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,14 +20,7 @@ from ..linalg import (
     stacked,
     whiten,
 )
-from .measurement import RESIDUAL_ROUNDINGS, Correction, Measurement, Weights, Whitened
-
-
-class Posterior(NamedTuple):
-    """`z = shift + factor · z⁺`, where `z⁺` is standard normal again."""
-
-    shift: Tensor
-    factor: Tensor
+from .measurement import RESIDUAL_ROUNDINGS, Correction, Measurement, Posterior, Weights, Whitened
 
 
 class _InWhitenedState(Measurement):
@@ -135,7 +127,7 @@ class FactoredMeasurement(_InWhitenedState):
             self.floors,
         )
         other.made = self.made
-        return other
+        return self._same_step(other)
 
     def kalman_gain(self) -> Tensor:
         self._kalman_gain = matmul(self.root, solve_transposed(self.innovation_factor, self._gain.mT).mT)
@@ -144,6 +136,7 @@ class FactoredMeasurement(_InWhitenedState):
     def correction(self, gain: Tensor, weights: Tensor | None = None) -> Correction:
         if gain is self._kalman_gain:
             return self._kalman(weights)
+        gain = self._without_gaps(gain)
         excess = pseudo_solve(self.root, matmul(gain, self.innovation_factor, matmul(self.root, self._gain), -1.0))
         return self._with_gain(self._gain - excess, weights)
 

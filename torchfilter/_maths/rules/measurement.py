@@ -30,6 +30,13 @@ class Correction(NamedTuple):
     iterations: Tensor | None = None
 
 
+class Posterior(NamedTuple):
+    """The state is `x⁻ + L z`, and `z = shift + factor · z⁺`, where `z⁺` is standard normal again."""
+
+    shift: Tensor
+    factor: Tensor
+
+
 class Whitened(NamedTuple):
     """`M = C⁻¹ H A` and `r = C⁻¹ ν`, with the factors `A` of `P⁻` and `C` of `R + Ω`."""
 
@@ -49,10 +56,14 @@ class Weights(NamedTuple):
 class Measurement:
     """One observation, linearised about the prediction: all that an update rule may know.
 
-    Everything is in tangent coordinates, and any batch axis may be 1. A missing entry has a zero innovation, a zero row
-    in `matrix` and a unit variance, so that it changes nothing.
+    All but the first four attributes are in tangent coordinates, and their batch axis may be 1. A missing entry has a
+    zero innovation, a zero row in `matrix` and a unit variance, so that it changes nothing.
 
     Attributes:
+        mean: The predicted state `x⁻`, `[batch, n]`.
+        expected: The predicted observation, `[batch, m]`.
+        context: This step's, `[batch, ...]`, or `None`.
+        memory: `[batch, k]`, as the rule left it, or `None` for a rule that has none.
         covariance: `P⁻`, `[batch, n, n]`.
         matrix: `H`, `[batch, m, n]`.
         innovation: `ν`, `[batch, m]`.
@@ -64,6 +75,12 @@ class Measurement:
         innovation_covariance: `S = H P⁻ Hᵀ + R + Ω`.
         innovation_factor: The lower Cholesky factor of `S`.
     """
+
+    mean: Tensor
+    expected: Tensor
+    context: Tensor | None = None
+    memory: Tensor | None = None
+    _observed: Tensor | None = None
 
     def __init__(
         self,
@@ -83,9 +100,13 @@ class Measurement:
 
     def with_noise(self, noise: Tensor) -> "Measurement":
         """The same measurement with another `R`."""
-        return Measurement(
-            self.covariance, self.matrix, self.innovation, noise, self.linearization_error, self.centre_offset
-        )
+        parts = self.covariance, self.matrix, self.innovation, noise, self.linearization_error, self.centre_offset
+        return self._same_step(Measurement(*parts))
+
+    def _same_step(self, other: "Measurement") -> "Measurement":
+        for name in ("mean", "expected", "context", "memory", "_observed"):
+            setattr(other, name, getattr(self, name, None))
+        return other
 
     def squared_distance(self) -> Tensor:
         """`νᵀ S⁻¹ ν`, `[batch, 1]`."""
@@ -96,10 +117,14 @@ class Measurement:
         return cholesky_solve(self.innovation_factor, self.cross_covariance.mT).mT
 
     def correction(self, gain: Tensor, weights: Tensor | None = None) -> Correction:
-        """Apply any gain: the shift `K ν`, and the covariance in Joseph's form."""
+        """Apply any gain: the shift `K ν`, and the covariance in Joseph's form. A missing entry's column is unused."""
+        gain = self._without_gaps(gain)
         innovation = self.innovation if weights is None else saturate(self.innovation)
         covariance = joseph(self.covariance, gain, self.matrix, self.cross_covariance, self.total_noise)
         return Correction(matvec(gain, innovation), covariance, weights)
+
+    def _without_gaps(self, gain: Tensor) -> Tensor:
+        return gain if self._observed is None else torch.where(self._observed.unsqueeze(-2), gain, 0.0)
 
     def _kalman(self) -> Correction:
         return self.correction(self.kalman_gain())

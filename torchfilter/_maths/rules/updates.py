@@ -15,9 +15,17 @@ DEFAULT_BANDWIDTH = 3.5
 class UpdateRule(PlainNumbers):
     """The base of update rules. Implement `forward` in plain torch, and the rule works in every filter."""
 
-    def forward(self, measurement: Measurement) -> Correction:
-        """Weigh one step's observation against the prediction."""
+    def forward(self, measurement: Measurement) -> Correction | tuple[Correction, Tensor]:
+        """Weigh one step's observation against the prediction. A rule with memory also returns its next one."""
         raise NotImplementedError
+
+    def initial_memory(self) -> Tensor | None:
+        """`None`; or `[k]`, for a rule with memory. It may be a parameter.
+
+        Each sequence has a memory of its own, which stays as it is at a step where nothing is observed. A belief that
+        the filter returns holds it as `memory`, and one that has none starts from this.
+        """
+        return None
 
     def _settings(self) -> tuple[object, ...]:
         return ()
@@ -154,6 +162,22 @@ class OneStepCorrentropy(_Correntropy):
 
     def _settings(self) -> tuple[object, ...]:
         return (self.scale,)
+
+
+def apply_rule(rule: UpdateRule, measurement: Measurement) -> tuple[Correction, Tensor | None]:
+    """The correction, and the next memory."""
+    answer, memory, name = rule(measurement), measurement.memory, type(rule).__name__
+    is_pair = isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[0], Correction)
+    if is_pair != (memory is not None):
+        expected = "a Correction, since it has no" if is_pair else "(correction, memory), since it has an"
+        raise TypeError(f"{name}.forward must return {expected} initial_memory")
+    if memory is None:
+        return answer, None
+    correction, kept = answer
+    if not isinstance(kept, Tensor) or kept.shape not in (memory.shape, (1, memory.shape[-1])):
+        given = list(kept.shape) if isinstance(kept, Tensor) else type(kept).__name__
+        raise ValueError(f"{name}.forward must return a memory of shape {list(memory.shape)}, got {given}")
+    return correction, kept.to(memory.dtype).expand_as(memory)
 
 
 def correntropy_rule(method: str, bandwidth: float) -> UpdateRule:

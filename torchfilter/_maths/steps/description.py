@@ -17,7 +17,10 @@ _HOOKED = "the model has hooks, which must run at every step"
 
 def is_own(part: object) -> bool:
     """Whether the part's settings and tensors say all that it does."""
-    return type(part).__module__.startswith("torchfilter.") and "forward" not in part.__dict__
+    module = type(part).__module__
+    # What is in `_networks` uses the public interface alone, as users' code does.
+    is_private = module.startswith("torchfilter.") and not module.startswith("torchfilter._networks.")
+    return is_private and "forward" not in part.__dict__
 
 
 def manifold_settings(manifold: Manifold) -> Hashable | None:
@@ -34,9 +37,12 @@ def _has_hooks(part: object) -> bool:
 
 def describe_model(model: Model, plan: Plan) -> Description:
     spaces = manifold_settings(model.states), manifold_settings(model.observations)
-    settings: list[Hashable] = [plan, spaces]
+    settings: list[Hashable] = [plan, spaces, model.relinearizations]
     tensors, opaque, hooked = list[Tensor](), None in spaces, any(GLOBAL_HOOKS)
     for part in (model.process_noise, model.observation_noise, model.rule, model.control_noise):
+        if isinstance(part, FunctionMap):
+            settings.append(part.name)
+            continue
         hooked = hooked or _has_hooks(part)
         if part is not None and is_own(part):
             parameters, buffers = tensors_of(part)
@@ -46,11 +52,10 @@ def describe_model(model: Model, plan: Plan) -> Description:
             settings.append(part is None)
             opaque = opaque or part is not None
 
-    used = (model.transition, plan.predicts), (model.observation, plan.corrects or "expected" in plan.wanted)
-    functions = [each for each, is_used in used if is_used and isinstance(each, FunctionMap)]
+    functions = model.functions(plan)
     for each in functions:
         settings.append(each.settings())
-        hooked = hooked or any(_has_hooks(code.function) for code in (each.function, each.jacobian) if code)
+        hooked = hooked or any(map(_has_hooks, each.code().values()))
 
     def probe(examples: Inputs[Tensor]) -> list[list[Tensor]]:
         controls, context = (None if x is None else x[:, 0] for x in (examples.controls, examples.context))

@@ -1,18 +1,17 @@
 """One step of a filter whose belief is a Gaussian: predict, then update."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._engine.factors import semidefinite_root
-from ..._engine.products import matvec, symmetric_part, symmetrize
+from ..._engine.products import matvec, symmetrize
 from ..._engine.recurrence import Description, Recurrence
 from ..._engine.tracing import active_tracer
 from ..._engine.trees import named_leaves, present
-from ..covariance import Covariance
+from ..covariance import Covariance, checked_noise
 from ..forms.factored import FactoredForm, covariance_of, with_unknown
 from ..forms.plain import CovarianceForm
 from ..forms.reading import Reading
@@ -21,22 +20,20 @@ from ..forms.unknown import spend_readings
 from ..forms.watch import Notes, alarm, coarseness, strain
 from ..linalg import (
     gaussian_log_density,
-    is_covariance,
     is_finite,
-    restrict,
     side_by_side,
     student_log_density,
     zero_unless,
 )
 from ..linearizations.maps import FunctionMap, NoisyFunction
 from ..manifolds import Frame
+from ..noises import NoiseMap
 from ..rules.factored_measurement import FactoredMeasurement, IndependentMeasurement
 from ..tensors import Carry, Inputs, Results
+from .correcting import Corrector, Form, difference
 from .description import describe_model
-from .gaps import gaps_are_harmless, hold_unless
+from .gaps import hold_unless
 from .plan import Model, Plan
-
-Form = CovarianceForm | FactoredForm
 
 
 class Evidence(NamedTuple):
@@ -45,7 +42,8 @@ class Evidence(NamedTuple):
     # The factor of `S` and the innovation under it, where there is such a factor.
     factor: Tensor | None
     innovation: Tensor
-    # The readings that count, if not all do; and what the factor leaves out of their log-density.
+    # The readings that count, if not all do; and what the factor leaves out of their log-density. With a
+    # likelihood, that is all of it.
     counted: Tensor | None = None
     log_density: Tensor | None = None
     # For a mixture: by how much each exact reading that was passed over differs from what was already known.
@@ -66,6 +64,8 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
 
     def __init__(self, model: Model, plan: Plan, dtype: torch.dtype) -> None:
         self.model, self.plan, self.dtype = model, plan, dtype
+        if plan.degrees_of_freedom and model.has_likelihood:
+            raise ValueError("degrees_of_freedom has no meaning beside likelihood, which itself scores the readings")
 
     def describe(self) -> Description:
         return describe_model(self.model, self.plan)
@@ -74,12 +74,14 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
         carry = first_carry(self.model.states, inputs, batch, self.plan.square_root, self.plan.unknown_start)
         if "centre" in self.plan.wanted:
             carry = carry._replace(centre=carry.mean if inputs.centre is None else inputs.centre[:, 0])
+        if inputs.memory is not None:
+            carry = carry._replace(memory=inputs.memory[:, 0].expand(batch, -1))
         return carry, self.prepare_model(inputs)
 
     def prepare_model(self, inputs: Inputs[Tensor]) -> Inputs[Tensor]:
         """All but the belief."""
         model, plan = self.model, self.plan
-        inputs = inputs._replace(mean=None, covariance=None, factor=None, unknown=None)
+        inputs = inputs._replace(mean=None, covariance=None, factor=None, unknown=None, memory=None)
         if inputs.active is not None:
             inputs = inputs._replace(active=inputs.active > 0)
         if (controls := inputs.controls) is not None and controls.is_floating_point():
@@ -89,17 +91,19 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
             if model.control_noise is not None:
                 noise = self._noise(None, model.control_noise, controls.shape[-1], None)
                 inputs = inputs._replace(control_noise=semidefinite_root(noise))
-        if plan.predicts:
+        if plan.predicts and not isinstance(model.process_noise, NoiseMap):
             noise = self._noise(inputs.process_noise, model.process_noise, model.states.size, None)
-            inputs = inputs._replace(process_noise=semidefinite_root(noise) if plan.square_root else noise)
+            inputs = inputs._replace(process_noise=self._in_form(noise))
         if plan.corrects and not plan.complete_observations:
             readable = model.observations._readable(present(inputs.observations))
             ambient, tangent = model.observations._observed(
                 readable if inputs.active is None else readable & inputs.active
             )
             inputs = inputs._replace(observed=ambient, observed_tangent=tangent)
+        if model.has_likelihood or isinstance(model.observation_noise, NoiseMap):
+            return inputs
         if plan.many_sensors:
-            variances = model.observation_noise._variances(model.observations.size, self.dtype)
+            variances = present(model.observation_noise)._variances(model.observations.size, self.dtype)
             inputs = inputs._replace(observation_noise=variances[None, None])
         elif plan.corrects or "expected" in plan.wanted:
             given, size = inputs.observation_noise, model.observations.size
@@ -107,11 +111,19 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
             inputs = inputs._replace(observation_noise=self._noise(given, model.observation_noise, size, observed))
         return inputs
 
-    def _noise(self, given: Tensor | None, own: Covariance, size: int, observed: Tensor | None) -> Tensor:
+    def _noise(self, given: Tensor | None, own: Covariance | None, size: int, observed: Tensor | None) -> Tensor:
         if given is None:
-            return own(own.size or size, self.dtype)[None, None]
-        noise = given if observed is None else restrict(given, observed)
-        return torch.where(is_covariance(noise)[..., None, None], symmetric_part(noise), math.nan)
+            return present(own)(present(own).size or size, self.dtype)[None, None]
+        return checked_noise(given, observed)
+
+    def _in_form(self, noise: Tensor) -> Tensor:
+        return semidefinite_root(noise) if self.plan.square_root else noise
+
+    def process_noise(self, states: Tensor, inputs: Inputs[Tensor]) -> Tensor:
+        """`Q` for a step from these states, or its factor in the square-root form."""
+        if isinstance(noise := self.model.process_noise, NoiseMap):
+            return self._in_form(checked_noise(noise.evaluate(states, inputs)))
+        return present(inputs.process_noise)
 
     def step(self, carry: Carry, inputs: Inputs[Tensor]) -> tuple[Carry, Outputs]:
         model, plan, wanted = self.model, self.plan, self.plan.wanted
@@ -125,15 +137,16 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
             centre = self._predict(belief, inputs)
         elif "smoother" in wanted:
             belief.stay()
-        results, evidence = Results(), None
+        results, evidence, memory = Results(), None, carry.memory
         if plan.corrects:
-            results, evidence = self._correct(belief, centre, inputs)
+            results, evidence, memory = self._correct(Corrector(model, plan, belief, inputs, memory), centre)
         elif "expected" in wanted:
-            seen = model.observation.linearize(belief.frame, belief.root, inputs)
-            spread = belief.spread_of(seen, seen.frame.reduce(present(inputs.observation_noise)))
+            corrector = Corrector(model, plan, belief, inputs, memory)
+            seen = corrector.linearized()
+            spread = belief.spread_of(seen, corrector.noise_of(seen))
             results = Results(expected=seen.frame.point, innovation_covariance=spread, unknown=belief.unknown_in(seen))
 
-        updated = belief.carry(plan.corrects)
+        updated = belief.carry(plan.corrects)._replace(memory=memory)
         if carry.centre is not None:
             updated = updated._replace(centre=updated.mean if centre is None or plan.corrects else centre)
         if inputs.active is not None:
@@ -156,28 +169,29 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
             further = transition.along_controls(belief.frame.point, moved.frame, inputs.control_noise, inputs)
         if isinstance(transition, FunctionMap) and isinstance(function := transition.function.function, NoisyFunction):
             further = side_by_side(further, torch.diag_embed(function.deviations(belief.frame.point)))
-        belief.predict(moved, present(inputs.process_noise), further)
+        belief.predict(moved, self.process_noise(belief.frame.point, inputs), further)
         return moved.centre
 
-    def _correct(self, belief: Form, centre: Tensor | None, inputs: Inputs[Tensor]) -> tuple[Results, Evidence]:
+    def _correct(self, corrector: Corrector, centre: Tensor | None) -> tuple[Results, Evidence, Tensor | None]:
+        """The last is the rule's memory."""
+        belief, inputs = corrector.belief, corrector.inputs
         observed, wanted = inputs.observed_tangent, self.plan.wanted
-        reading = first = self._reading(belief, None if centre is None else belief.frame.log(centre), inputs)
+        reading = first = corrector.reading(None if centre is None else belief.frame.log(centre))
         spread, log_density = None, None
         if "innovation_covariance" in wanted:
             spread = self._innovation_covariance(belief, reading)
         if isinstance(belief, FactoredForm) and belief.unknown is not None:
             log_density, mixing, noise = spend_readings(belief, reading)
-            reading = self._reading(belief, reading.centre_offset, inputs)
+            reading = corrector.reading(reading.centre_offset)
             reading = reading._replace(innovation=matvec(mixing, reading.innovation), noise=noise, mixing=mixing)
-        measurement = belief.measure(reading)
-        correction = self.model.rule(measurement)
+        measurement, correction, memory, score = corrector.correct(reading)
         belief.update(measurement, correction)
 
         residual = iterations = None
         if "residual" in wanted:
             space = self.model.observations
             fitted = Frame(space, space.project(self.model.observation.evaluate(belief.frame.point, inputs)))
-            residual = fitted.vector(self.difference(fitted, inputs))
+            residual = fitted.vector(difference(fitted, inputs))
         if "iterations" in wanted:
             count = torch.ones_like(first.innovation[:, :1]) if correction.iterations is None else correction.iterations
             iterations = count[:, 0] if observed is None else torch.where(observed.any(-1), count[:, 0], 0.0)
@@ -192,23 +206,15 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
         )
         if isinstance(measurement, IndependentMeasurement):
             log_density = -0.5 * measurement.squared_distance()[..., 0] - measurement.half_log_determinant()
-            return results, Evidence(None, first.innovation, None, log_density)
+            return results, Evidence(None, first.innovation, None, log_density if score is None else score), memory
         skipped = measurement.skipped if isinstance(measurement, FactoredMeasurement) else None
         counted = None if skipped is None else ~skipped
         mismatch = None
         if "mismatch" in wanted and isinstance(measurement, FactoredMeasurement):
             mismatch = measurement.mismatch(reading.innovation)
-        return results, Evidence(measurement.innovation_factor, measurement.innovation, counted, log_density, mismatch)
-
-    def _reading(self, belief: Form, centre_offset: Tensor | None, inputs: Inputs[Tensor]) -> Reading:
-        observation = self.model.observation
-        seen = observation.linearize(belief.frame, belief.root, inputs)
-        innovation = self.difference(seen.frame, inputs)
-        if inputs.raw_context is not None:
-            is_harmless = gaps_are_harmless(partial(observation.evaluate, belief.frame.point.detach()), inputs)
-            innovation = torch.where(is_harmless, innovation, math.nan)
-        noise = seen.frame.reduce(present(inputs.observation_noise))
-        return Reading(seen, innovation, noise, inputs.observed_tangent, centre_offset)
+        log_density = log_density if score is None else score
+        evidence = Evidence(measurement.innovation_factor, measurement.innovation, counted, log_density, mismatch)
+        return results, evidence, memory
 
     def _innovation_covariance(self, belief: Form, reading: Reading) -> Tensor:
         seen, frame = reading.seen, reading.seen.frame
@@ -216,14 +222,6 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
         if reading.observed is None:
             return spread
         return frame.embed(symmetrize(zero_unless(frame.reduce(spread), reading.observed)))
-
-    def difference(self, expected: Frame, inputs: Inputs[Tensor]) -> Tensor:
-        """The observation, seen from the expected one; 0 where it is missing."""
-        observations, observed = present(inputs.observations), inputs.observed
-        if observed is not None:
-            observations = torch.where(observed, observations, expected.point)
-        difference = expected.log(observations if expected.basis is None else expected.manifold.project(observations))
-        return difference if observed is None else torch.where(present(inputs.observed_tangent), difference, 0.0)
 
     def finish(self, outputs: Outputs, inputs: Inputs[Tensor]) -> Results:
         results, evidence, notes = outputs
@@ -241,7 +239,9 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
         count: Tensor | int = innovation.shape[-1]
         if counted is not None:
             weights, count = torch.where(counted, weights, 0.0), counted.to(self.dtype).sum(-1)
-        if evidence.factor is None:
+        if self.model.has_likelihood:
+            log_likelihood = torch.zeros_like(innovation[..., 0])
+        elif evidence.factor is None:
             log_likelihood = torch.zeros_like(innovation[..., 0]) + count * (-0.5 * math.log(2 * math.pi))
         elif freedom := self.plan.degrees_of_freedom:
             log_likelihood = student_log_density(evidence.factor, innovation, count, freedom)

@@ -10,7 +10,7 @@ from torch import Tensor
 from typing_extensions import NamedTuple
 
 from ..._engine.factors import cholesky
-from ..._engine.products import identity, matmul, solve_lower, solve_transposed
+from ..._engine.products import identity, matmul, matvec, solve_lower, solve_transposed
 from ..._engine.recurrence import Description, Recurrence
 from ..._engine.tracing import can_inspect
 from ..._engine.trees import present
@@ -27,7 +27,9 @@ from ..linalg import (
 from ..linearizations.functions import Function, UsersFunction
 from ..linearizations.maps import FunctionMap
 from ..manifolds import Frame, Manifold
+from ..noises import NoiseMap
 from ..tensors import Inputs, Leaf, Results
+from .correcting import difference, noise_at
 from .gaps import gaps_are_harmless, hold_unless, with_stand_ins
 from .gaussian import GaussianStep
 
@@ -132,8 +134,10 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
         return Cloud(particles, log_weights, misses), CloudInputs(given, readings=readings)
 
     def _draws(self, like: Tensor, factor: Tensor) -> Tensor:
+        """`factor` serves a whole sequence, or is `[count, batch, k, k]`."""
         shape = (*like.shape[:2], factor.shape[-1])
-        return matmul(torch.randn(shape, generator=self.generator, dtype=like.dtype, device=like.device), factor.mT)
+        numbers = torch.randn(shape, generator=self.generator, dtype=like.dtype, device=like.device)
+        return matmul(numbers, factor.mT) if factor.ndim == 3 else matvec(factor.transpose(0, 1), numbers)
 
     def _moved(self, manifold: Manifold, points: Tensor, vectors: Tensor) -> Tensor:
         """`vectors` are ambient ones, or in each point's tangent coordinates."""
@@ -149,7 +153,7 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
         if self.plan.corrects:
             cloud, results = self._correct(cloud, given, present(inputs.readings))
         elif "expected" in wanted:
-            _, expected, spread = self._observe(cloud, given)
+            _, _, expected, spread = self._observe(cloud, given)
             results = Results(expected=expected.point, innovation_covariance=expected.embed(spread))
         if given.active is not None:
             cloud = hold_unless(given.active, cloud, carry)
@@ -182,7 +186,8 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
         if inputs.control_noise is not None:
             controls = present(controls) + self._draws(cloud.particles, inputs.control_noise).transpose(0, 1)
         moved = states.project(transition.function(particles, controls).transpose(0, 1).contiguous())
-        return cloud._replace(particles=self._moved(states, moved, self._draws(moved, present(inputs.process_noise))))
+        draws = self._draws(moved, self.gaussian.process_noise(particles, inputs))
+        return cloud._replace(particles=self._moved(states, moved, draws))
 
     def _correct(self, cloud: Cloud, inputs: Inputs[Tensor], readings: Tensor) -> tuple[Cloud, Results]:
         observed = torch.ones_like(readings, dtype=torch.bool) if inputs.observed is None else inputs.observed
@@ -215,7 +220,7 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
         frame, _ = moments(self.model.states, cloud.particles, cloud.log_weights.exp(), False)
         space = self.model.observations
         fitted = Frame(space, space.project(self.model.observation.evaluate(frame.point, inputs)))
-        return fitted.vector(self.gaussian.difference(fitted, inputs))
+        return fitted.vector(difference(fitted, inputs))
 
     def _by_function(self, cloud: Cloud, inputs: Inputs[Tensor], readings: Tensor, observed: Tensor) -> Weighing:
         function, states = present(self.log_likelihood), cloud.particles.transpose(0, 1)
@@ -251,26 +256,38 @@ class ParticleStep(Recurrence[CloudInputs[Tensor], Cloud, Results, Results]):
         explained = ~((cloud.log_weights + densities).amax(-1, keepdim=True) <= floor)
         return Weighing(densities, observed, explained, results, cloud.particles)
 
-    def _observe(self, cloud: Cloud, inputs: Inputs[Tensor]) -> tuple[Tensor, Frame, Tensor]:
-        """Each particle's observation, their mean, and their covariance with the noise, in the mean's frame."""
+    def _observe(self, cloud: Cloud, inputs: Inputs[Tensor]) -> tuple[Tensor, Tensor, Frame, Tensor]:
+        """Each particle's observation, the noise, their mean, and their covariance with the noise, in the mean's frame.
+
+        A noise that depends on the state is `[count, batch, m, m]`.
+        """
         space, states = self.model.observations, cloud.particles.transpose(0, 1)
         images = space.project(self.model.observation.evaluate(states, inputs).transpose(0, 1).contiguous())
         expected, spread = moments(space, images, cloud.log_weights.exp())
-        return images, expected, present(spread) + expected.reduce(present(inputs.observation_noise))
+        if isinstance(self.model.observation_noise, NoiseMap):
+            noise = noise_at(self.model.observation_noise, states, inputs)
+            average = (noise * cloud.log_weights.exp().T[..., None, None]).sum(0)
+        else:
+            noise = average = present(inputs.observation_noise)
+        return images, noise, expected, present(spread) + expected.reduce(average)
 
     def _by_noise(self, cloud: Cloud, inputs: Inputs[Tensor], readings: Tensor, observed: Tensor) -> Weighing:
         space, kept = self.model.observations, inputs.observed_tangent
-        images, expected, spread = self._observe(cloud, inputs)
-        innovation = self.gaussian.difference(expected, inputs)
+        images, noise, expected, spread = self._observe(cloud, inputs)
+        innovation = difference(expected, inputs)
         reading = Frame(space, saturate(space.project(torch.where(observed, readings, expected.point)), 1 / 4))
-        errors, noise = reading.row_logs(images), reading.reduce(present(inputs.observation_noise))
+        errors, noise = reading.row_logs(images), reading.reduce(noise)
         count: Tensor | int = space.dimension
         if kept is not None:
             errors, noise = torch.where(kept.unsqueeze(1), errors, 0.0), restrict(noise, kept)
             count = kept.sum(-1, keepdim=True).to(self.dtype)
         factor = cholesky(noise)
-        whitened = saturate(matmul(solve_lower(factor, identity(space.dimension, factor)), errors.mT), 1 / 4)
-        scale, closeness = half_log_determinant(factor).unsqueeze(-1), -0.5 * whitened.square().sum(-2)
+        if factor.ndim == 3:
+            whitened = saturate(matmul(solve_lower(factor, identity(space.dimension, factor)), errors.mT), 1 / 4)
+            scale = half_log_determinant(factor).unsqueeze(-1)
+        else:
+            whitened, scale = whiten(factor.transpose(0, 1), errors).mT, half_log_determinant(factor).T
+        closeness = -0.5 * whitened.square().sum(-2)
         densities, reported = closeness - (scale + count * (0.5 * math.log(2 * math.pi))), None
         if freedom := self.plan.degrees_of_freedom:
             reported = (cloud.log_weights + student_tails(whitened.mT, count, freedom) - scale).logsumexp(-1)

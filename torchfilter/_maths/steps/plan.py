@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 from ..covariance import Covariance
+from ..linearizations.likelihoods import LikelihoodMap
 from ..linearizations.maps import FunctionMap, Map
 from ..linearizations.unscented import SigmaPoints
 from ..manifolds import Manifold
+from ..noises import NoiseMap
 from ..rules.updates import UpdateRule
 
 
@@ -17,9 +19,26 @@ class Model(NamedTuple):
     states: Manifold
     observations: Manifold
     rule: UpdateRule
-    process_noise: Covariance
-    observation_noise: Covariance
+    # A noise is absent where a likelihood, or a keyword of the call, stands in for it.
+    process_noise: Covariance | NoiseMap | None
+    observation_noise: Covariance | NoiseMap | None
     control_noise: Covariance | None = None
+    relinearizations: int = 0
+
+    @property
+    def has_likelihood(self) -> bool:
+        return isinstance(self.observation, LikelihoodMap)
+
+    @property
+    def is_searching(self) -> bool:
+        """Whether the update looks at the observation function anywhere but about the prediction."""
+        return self.has_likelihood or self.relinearizations > 0
+
+    def functions(self, plan: "Plan") -> list[FunctionMap]:
+        """Those that a call runs."""
+        moves = (self.transition, self.process_noise) * plan.predicts
+        sees = (self.observation, self.observation_noise) * (plan.corrects or "expected" in plan.wanted)
+        return [part for part in (*moves, *sees) if isinstance(part, FunctionMap)]
 
     @property
     def sigma_points(self) -> SigmaPoints | None:
