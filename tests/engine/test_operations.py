@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from torch import nn
+from torch import distributions, nn
 from torch.nn import functional
 
 import torchfilter as tf
@@ -221,6 +221,64 @@ def test_operations_match_torch_even_at_kinks(function, strategy):
         outputs = evaluate(function, x, backend)
         results.append((outputs, torch.autograd.grad(sum(each.sin().sum() for each in outputs), x)))
     close(*results)
+
+
+def agree(function, x, weights=(), tolerance=1e-9, jacobian=True):
+    """In value, Jacobian, and the gradients of both."""
+    results = []
+    for backend in ("fused", "torch"):
+        outputs = [each for each in evaluate(function, x.requires_grad_(), backend, jacobian) if each is not None]
+        results.append((outputs, torch.autograd.grad(sum(each.sin().sum() for each in outputs), [x, *weights])))
+    close(*results, tolerance)
+
+
+def test_likelihoods_match_torch():
+    def likelihoods(x):
+        logit, positive, count = x[:, 0], x[:, 1].exp(), (2 * x[:, 2]).detach().abs().floor()
+        chance, real = logit.sigmoid(), (count + 1) / 9
+        cases = [
+            (distributions.Poisson, [positive], count),
+            (distributions.Bernoulli, [chance], count % 2),
+            (distributions.Bernoulli, [None, logit], count % 2),
+            (distributions.Binomial, [9, None, logit], count),
+            (distributions.NegativeBinomial, [positive, None, logit], count),
+            (distributions.Geometric, [chance], count),
+            (distributions.Exponential, [positive], real),
+            *((getattr(distributions, name), [positive, chance], real) for name in ("Gamma", "Beta", "Weibull")),
+            *((getattr(distributions, name), [logit, positive], real) for name in ("Normal", "LogNormal", "Laplace")),
+        ]
+        made = [(kind(*arguments, validate_args=False), y) for kind, arguments, y in cases]
+        return joined(*(each.log_prob(y) + each.mean + each.variance * each.support.check(y - 1) for each, y in made))
+
+    agree(likelihoods, 0.5 * torch.randn(9, 3), jacobian=False)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_lgamma_is_accurate_everywhere(dtype):
+    edges = torch.tensor([0, 1, 2, 8, -1, -7, 1e30, 1e-30, -1e-30, torch.inf, -torch.inf, torch.nan])
+    x = torch.cat([edges, 10 ** (9 * torch.rand(500) - 5), 20 * torch.rand(500) - 10]).to(dtype)[:, None]
+    value, slope = (each.flatten().double() for each in evaluate(torch.lgamma, x, "fused"))
+    x, error = x.flatten().double(), 16 * torch.finfo(dtype).eps
+    torch.testing.assert_close(value, x.lgamma(), rtol=error, atol=error, equal_nan=True)
+    torch.testing.assert_close(slope[12:], x.digamma()[12:], rtol=99 * error, atol=4 * error)
+
+
+def test_special_functions_match_torch(strategy):
+    def functions(x):
+        loss = functional.binary_cross_entropy_with_logits(x, x.flip(-1), WEIGHTS[0], reduction="none")
+        return joined((3 * x + 0.1).lgamma(), functional.logsigmoid(30 * x), x.xlogy(x * x + 1), loss)
+
+    # Torch's own trigamma has about nine digits.
+    agree(functions, torch.cat([torch.randn(5, 3), torch.zeros(1, 3)]), tolerance=1e-7)
+
+
+def test_xlogy_at_zero():
+    x = torch.tensor([[0.0, 0], [0, -1], [0, 2], [0, torch.nan], [1, 0]], requires_grad=True)
+    results = []
+    for backend in ("fused", "torch"):
+        value = evaluate(lambda x: x[:, :1].xlogy(x[:, 1:]), x, backend, jacobian=False).value
+        results.append((value, *torch.autograd.grad(value.sum(), x)))
+    torch.testing.assert_close(*results, equal_nan=True)
 
 
 def test_sinc_is_smooth_at_zero(strategy):

@@ -75,6 +75,19 @@ def _pad(x: Tensor, pad: list[int], value: float = 0.0) -> Tensor:
     return x
 
 
+def _log_sigmoid(x: Tensor) -> Tensor:
+    # The usual threshold would be seen in float64.
+    return -torch.nn.functional.softplus(-x, threshold=40)
+
+
+def _cross_entropy_with_logits(
+    x: Tensor, target: Tensor, weight: Tensor | None = None, pos_weight: Tensor | None = None, reduction: int = 1
+) -> Tensor:
+    loss = (1 - target) * x - _log_sigmoid(x) * (1 if pos_weight is None else (pos_weight - 1) * target + 1)
+    loss = loss if weight is None else loss * weight
+    return loss if reduction == 0 else loss.mean() if reduction == 1 else loss.sum()
+
+
 # By the name and with the arguments of an `aten` operation.
 DECOMPOSED: dict[str, Callable[..., Tensor]] = {
     "mean": _mean,
@@ -87,6 +100,8 @@ DECOMPOSED: dict[str, Callable[..., Tensor]] = {
     "_log_softmax": lambda x, dim, half_to_float: x - _logsumexp(x, dim, True),
     "logsumexp": _logsumexp,
     "constant_pad_nd": _pad,
+    "log_sigmoid_forward": lambda x: (_log_sigmoid(x), torch.zeros_like(x)),
+    "binary_cross_entropy_with_logits": _cross_entropy_with_logits,
 }
 
 

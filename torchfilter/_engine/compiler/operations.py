@@ -14,6 +14,7 @@ from ..errors import Unfusable
 from .decompositions import DECOMPOSED, Axes, axes_of
 from .derivatives import sign, truncate
 from .graph import LIBRARY_FUNCTIONS, Node, NodeOrNumber
+from .special import lgamma, xlogy
 
 Array = np.ndarray
 
@@ -134,6 +135,8 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "log10": lambda x: x.apply("log") / math.log(10),
     "hypot": _hypot,
     "sinc": _sinc,
+    "lgamma": lgamma,
+    "xlogy": xlogy,
     "_to_copy": lambda x, **options: x,
     "deg2rad": lambda x: x * (math.pi / 180),
     "rad2deg": lambda x: x * (180 / math.pi),

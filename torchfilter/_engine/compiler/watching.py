@@ -151,6 +151,9 @@ def _contents(tensor: Tensor) -> tuple[torch.dtype, object]:
 def _called(function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> object:
     """As rewritten. Numbers that are written in the code are seen on the host before they go to a device."""
     name = getattr(function, "__name__", "")
+    if name == "__setitem__" and _fills_by_mask(*args):
+        tensor, mask, value = args
+        return tensor.masked_fill_(mask.reshape(*mask.shape, *[1] * (tensor.ndim - mask.ndim)), value)
     if name in ("__getitem__", "__setitem__") and not args[0].is_cpu:
         parts = args[1] if isinstance(args[1], tuple) else (args[1],)
         index = tuple(_sent(torch.tensor, x, args[0].device) if _is_numbers(x) else x for x in parts)
@@ -160,6 +163,11 @@ def _called(function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[s
         if device != _CPU:
             return _sent(partial(function, *args[:-1], **kwargs), args[-1], device)
     return REWRITTEN.get(function, function)(*args, **kwargs)
+
+
+def _fills_by_mask(tensor: Tensor, index: object, value: object) -> bool:
+    is_mask = isinstance(index, Tensor) and index.dtype == torch.bool and index.shape == tensor.shape[: index.ndim]
+    return is_mask and isinstance(value, int | float)
 
 
 def _is_numbers(index: object) -> bool:
