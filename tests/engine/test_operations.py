@@ -281,6 +281,75 @@ def test_xlogy_at_zero():
     torch.testing.assert_close(*results, equal_nan=True)
 
 
+def test_convolutions_and_batch_norm_match_torch(strategy):
+    options = [{"stride": 2, "padding": 2, "bias": False}, {"dilation": 2, "groups": 2, "padding": "same"}]
+    options += [{"padding": 1, "padding_mode": mode} for mode in ("circular", "reflect", "replicate")]
+    layers = nn.ModuleList([*(nn.Conv1d(2, 2, 2, **each) for each in options), nn.BatchNorm1d(2).eval()])
+    layers[-1].running_var.uniform_(1, 2), layers[-1].running_mean.normal_()
+
+    def network(x):
+        return joined(*(layer(torch.stack([x, x * x], 1)).view(len(x), -1)[:, 1::3] for layer in layers))
+
+    agree(network, torch.randn(5, 3), [*layers.parameters()])
+
+
+def test_lookups_match_torch(strategy):
+    table, cube = nn.Embedding(4, 2, padding_idx=1), torch.randn(3, 2, 4, requires_grad=True)
+    order, masks = torch.tensor([2, 0, 1]), torch.tensor([1.0, 2, 3, -torch.inf])
+
+    def lookups(x):
+        index = x[:, 0].long()
+        small = index.clamp(0, 2)
+        rows = table(small + 1), table(order[:2])[None].expand(len(x), 2, 2), cube[index], masks[order[index]]
+        mixed = cube[index, :, 2 * small % 4], cube[:, index % 2, -small].T, cube.index_select(-1, small).movedim(-1, 0)
+        return joined(*rows, *mixed, x.gather(1, small[:, None]), functional.one_hot(small, 3)) * x[:, 1:2]
+
+    x = torch.cat([torch.tensor([[-3.5, -1, -0.5, 0.9, 1, 2.5]]).T, torch.randn(6, 2)], 1)
+    agree(lookups, x, [table.weight, cube])
+
+
+@pytest.mark.parametrize("index", [3, -1, -4, 1e30, torch.nan])
+def test_an_index_out_of_range_is_nan(index):
+    def lookups(x):
+        index = x[:, 0].long()
+        return joined(functional.embedding(index, WEIGHTS), functional.one_hot(index, 3), WEIGHTS[index])
+
+    value = evaluate(lookups, torch.tensor([[index], [1.0]]), "fused", jacobian=False).value[:, 0]
+    assert value[0, : 6 if index == -1 else 9].isnan().all() and value[1].isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("function", "reason"),
+    [
+        (lambda u: u * u * u, "too large for torch.float32"),
+        (lambda u: u.float().long() + 1, "too large for torch.float32"),
+        (lambda u: torch.tensor([0, 2**24 + 1])[u] % 2, "too large for torch.float32"),
+        (lambda u: u & 6, "not among the fused"),
+        (lambda u: u.byte() - 2, "not among the fused"),
+        (lambda u: torch.zeros(2000, 20)[u], "table that is too large"),
+    ],
+)
+def test_integers_that_a_kernel_might_get_wrong_are_left_to_the_loop(function, reason, float32):
+    inputs = Values(Input(torch.ones(2, 1, dtype=torch.int64), (1,), 2, timed=True))
+    outcome = scan(Pointwise(lambda u: function(u).float(), torch.float32, False), inputs, Layout(2, 1), "auto")
+    assert reason in outcome.report.reason
+
+
+def test_matrix_exponentials_match_torch(strategy):
+    drift = torch.tensor([[-0.1, 1], [-2, -0.3]], requires_grad=True)
+    x = torch.tensor([[0.0], [0.2], [-1], [7], [300]])
+    agree(lambda x: joined((drift * x[..., None]).matrix_exp()) + drift.matrix_exp().flatten(), x, [drift])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_matrix_exponential_is_accurate_or_nan(dtype):
+    angles = torch.cat([torch.logspace(-9, 4, 40), torch.tensor([1e10])]).to(dtype)[:, None]
+    turn = torch.tensor([[0, 1], [-1, 0]], dtype=dtype)
+    value = evaluate(lambda x: torch.linalg.matrix_exp(turn * x[..., None])[:, 0], angles, "fused", False).value[:, 0]
+    error = value - torch.cat([angles.double().cos(), angles.double().sin()], 1)
+    assert (error.abs() < 4 * torch.finfo(dtype).eps * (1 + angles))[:-1].all() and value[-1].isnan().all()
+
+
 def test_sinc_is_smooth_at_zero(strategy):
     x = torch.zeros(1, 2, requires_grad=True)
     value, jacobian = evaluate(torch.sinc, x, "fused")

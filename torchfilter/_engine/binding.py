@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from .compiler.integers import are_small
 from .compiler.trace import NamedOutput
 from .cpu.launcher import CpuLauncher
 from .driver import ASKED_FOR, NOT_FUSED
@@ -58,6 +59,8 @@ class Bindable:
         """
         if (launcher := self.launcher) is None:
             return lambda batch, steps: partial(self._run_loop, inputs, outputs, Layout(batch, steps))
+        if any(array.dtype.kind != "f" for array in inputs):
+            return self._bind_integers(inputs, outputs)
         own = [tensor.numpy().reshape(1, -1) for tensor in self.held]
         arrays, ports = [*inputs, *own, *outputs], launcher.program.ports()
         shared = [port.timed for port in ports[: len(inputs)]] + [True] * len(own) + [False] * len(outputs)
@@ -75,6 +78,20 @@ class Bindable:
             return launcher.code_for(call).prepared(call, places)
 
         return sized
+
+    def _bind_integers(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> Binding:
+        """The kernel reads copies as floats. A run whose integers are too large for it is the loop's."""
+        floats = [x if x.dtype.kind == "f" else x.astype(outputs[0].dtype) for x in inputs]
+        pairs, sized = [each for each in zip(inputs, floats) if each[0] is not each[1]], self.bind(floats, outputs)
+
+        def run(kernel: Run, layout: Layout) -> bool:
+            for integers, copy in pairs:
+                if not are_small(integers):
+                    return self._run_loop(inputs, outputs, layout)
+                copy[...] = integers
+            return kernel()
+
+        return lambda batch, steps: partial(run, sized(batch, steps), Layout(batch, steps))
 
     def _loop(self, inputs: tuple, layout: Layout) -> Outcome:
         with torch.no_grad(), torch.autocast("cpu", enabled=False), torch.device("cpu"):

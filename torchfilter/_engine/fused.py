@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .compiler.integers import LARGEST_INPUT, are_small
 from .compiler.trace import Blocks, Trace, TracedInput, trace
 from .compiler.watching import Fingerprint, check_plain, outside_inference_mode
 from .cpu.launcher import CpuLauncher
@@ -58,6 +59,7 @@ def run_fused(recurrence: Recurrence, inputs: tuple, layout: Layout, insist: boo
     # A tensor that had to be converted would be another next time.
     repeatable = target is CpuLauncher and not differentiable and all(map(is_, held, tensors[len(given) :]))
     repeatable = repeatable and not any(map(is_lazy, held))
+    repeatable = repeatable and all(each.tensor.is_floating_point() for each in given.values())
     repeat = partial(Repeat, compiled, call, tensors, recheck) if repeatable else None
     return Outcome(recurrence.carry_type(**final), recurrence.results_type(**whole), FUSED, finite, repeat)
 
@@ -101,11 +103,12 @@ def _find_kernel(
 ) -> tuple[Compiled, list[Tensor], list[Tensor], str | None]:
     """The kernel, the model's own tensors that it reads, all its inputs, and the record of any code of the user's."""
     dtype, device = recurrence.dtype, next(iter(given.values())).tensor.device
-    tensors, signature, patterns = [], [], []
+    tensors, signature, patterns = [], list[Hashable](), []
     for name, (tensor, shape, _, timed, structural) in given.items():
         check_plain(tensor, device)
         if tensor.dtype != dtype:
-            raise Unfusable(f"{name.rpartition('.')[2]} is {tensor.dtype} in a {dtype} call")
+            signature.append(tensor.dtype)
+            tensor = _as_floats(name.rpartition(".")[2], tensor, dtype)
         tensors.append(tensor.contiguous())
         signature.append((name, shape, timed, structural))
         patterns.append(_pattern(tensors[-1]) if structural else None)
@@ -137,6 +140,15 @@ def _find_kernel(
             registry.admit(key, _family(description, given, record))
         compiled = registry.build(key, dtype, target, lambda: _trace(recurrence, inputs, held, patterns, blocks))
     return compiled, held, tensors, record
+
+
+def _as_floats(name: str, tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    # To look at a device's integers would stall it.
+    if tensor.is_floating_point() or not tensor.is_cpu:
+        raise Unfusable(f"{name} is {tensor.dtype} in a {dtype} call")
+    if not are_small(tensor.numpy()):
+        raise Unfusable(f"a kernel takes integers up to {LARGEST_INPUT:,}, and there are larger ones in the {name}")
+    return tensor.to(dtype)
 
 
 def _pattern(tensor: Tensor) -> str | None:

@@ -23,7 +23,7 @@ def by_loop(
     recurrence: Recurrence, inputs: tuple, layout: Layout, held: list[Tensor], tensors: Sequence[Tensor]
 ) -> list[Tensor]:
     """What the kernel gives for these `tensors`: the recurrence's inputs, then stand-ins for the `held` ones."""
-    given = [each._replace(tensor=tensor) for each, tensor in zip(leaves(inputs, Input), tensors)]
+    given = [each._replace(tensor=tensor.to(each.tensor.dtype)) for each, tensor in zip(leaves(inputs, Input), tensors)]
     stand_ins = {id(tensor): other.to(tensor) for tensor, other in zip(held, tensors[len(given) :])}
     with ReplaceArguments(lambda tensor: stand_ins.get(id(tensor), tensor)):
         outcome = run_loop(recurrence, with_leaves(inputs, given, Input), layout, "")

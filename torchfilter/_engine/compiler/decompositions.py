@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 
 from ..errors import Unfusable
+from .exponential import matrix_exp
+from .layers import batch_norm, convolution, layer_norm
+from .lookups import embedding, one_hot
 
 _LARGEST_SOLVE = 12
 # What a reduction takes for its `dim`.
@@ -60,6 +63,12 @@ def _softmax(x: Tensor, dim: int, half_to_float: bool = False) -> Tensor:
     return powers / powers.sum(dim, True)
 
 
+def _safe_softmax(x: Tensor, dim: int, dtype: torch.dtype | None = None) -> Tensor:
+    """Attention's, in which a row that is masked throughout gives zeros."""
+    is_masked = _largest(x, dim) == -math.inf
+    return _softmax(x.masked_fill(is_masked, 0.0), dim).masked_fill(is_masked, 0.0)
+
+
 def _logsumexp(x: Tensor, dim: int | list[int], keepdim: bool = False) -> Tensor:
     top = _largest(x, dim)
     top = torch.where(top.abs() < math.inf, top, 0.0)
@@ -97,29 +106,16 @@ DECOMPOSED: dict[str, Callable[..., Tensor]] = {
     "amin": lambda x, dim=(), keepdim=False: -_amax(-x, dim, keepdim),
     "linalg_vector_norm": _norm,
     "_softmax": _softmax,
+    "_safe_softmax": _safe_softmax,
     "_log_softmax": lambda x, dim, half_to_float: x - _logsumexp(x, dim, True),
     "logsumexp": _logsumexp,
     "constant_pad_nd": _pad,
     "log_sigmoid_forward": lambda x: (_log_sigmoid(x), torch.zeros_like(x)),
     "binary_cross_entropy_with_logits": _cross_entropy_with_logits,
+    "convolution": convolution,
+    "embedding": embedding,
+    "linalg_matrix_exp": matrix_exp,
 }
-
-
-def _layer_norm(
-    input: Tensor,
-    normalized_shape: Sequence[int],
-    weight: Tensor | None = None,
-    bias: Tensor | None = None,
-    eps: float = 1e-5,
-    cudnn_enable: bool = True,
-) -> Tensor:
-    if input.shape[-len(normalized_shape) :] != tuple(normalized_shape):
-        raise RuntimeError(f"layer_norm over {normalized_shape} was given {input.shape}")
-    axes = list(range(-len(normalized_shape), 0))
-    centred = input - input.mean(axes, True)
-    result = centred * ((centred * centred).mean(axes, True) + eps).rsqrt()
-    result = result if weight is None else result * weight
-    return result if bias is None else result + bias
 
 
 def _solve(A: Tensor, B: Tensor, *, left: bool = True) -> Tensor:
@@ -148,8 +144,10 @@ def _inverse(A: Tensor) -> Tensor:
 
 # By the public function, because their `aten` operations have several results, or raise on an example of zeros.
 REWRITTEN: dict[object, Callable[..., Tensor]] = {
-    torch.nn.functional.layer_norm: _layer_norm,
-    torch.layer_norm: _layer_norm,
+    torch.nn.functional.layer_norm: layer_norm,
+    torch.layer_norm: layer_norm,
+    torch.nn.functional.batch_norm: batch_norm,
+    torch.nn.functional.one_hot: one_hot,
     torch.linalg.solve: _solve,
     **dict.fromkeys((torch.linalg.inv, torch.inverse, Tensor.inverse), _inverse),
 }

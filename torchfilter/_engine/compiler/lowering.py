@@ -19,6 +19,8 @@ from ..trees import leaves, map_tree
 from .decompositions import DECOMPOSED
 from .derivatives import backpropagate
 from .graph import Graph, Node, NodeOrNumber
+from .integers import UNKNOWN, bound_of
+from .lookups import LOOKUPS
 from .operations import ARRAYWISE, ELEMENTWISE, FACTORIES, INDEXING, MOVES, PRODUCTS, VIEWS
 from .watching import Watcher, classify
 
@@ -35,6 +37,8 @@ class Lowering(Watcher):
         self.graph = Graph(budget)
         self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
         self._paused = False
+        # How large the integers in a node can be, by its number.
+        self.bounds: dict[int, float] = {}
 
     def sizes(self, tensor: Tensor) -> list[int]:
         """The sizes of the nodes in which a whole tensor is held."""
@@ -103,6 +107,8 @@ class Lowering(Watcher):
         if name in DECOMPOSED:
             with self:
                 return DECOMPOSED[name](*args, **kwargs)
+        if name in LOOKUPS and not all(map(self._is_constant, leaves(args[INDEXING[name]]))):
+            return self._look_up(name, args, kwargs)
         if name in VIEWS:
             if any(isinstance(argument, torch.dtype) for argument in args):
                 raise Unfusable("the model reinterprets a tensor's bits")
@@ -133,6 +139,17 @@ class Lowering(Watcher):
             self.bind_places(result, places)
         return result
 
+    def _look_up(self, name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Tensor:
+        table, *rest = args
+        if table.is_floating_point():
+            with self:
+                return LOOKUPS[name](*args, **kwargs)
+        bound = bound_of("copy", [self._bound(table)], table.dtype, self.dtype)
+        with self:
+            result = LOOKUPS[name](table.to(self.dtype), *rest, **kwargs).to(table.dtype)
+        self._set_bound(self.places(result), bound)
+        return result
+
     def _rearrange(self, func: OpOverload, name: str, args: Sequence[object], kwargs: Mapping[str, object]) -> Tensor:
         shadows, index_position = list(args), INDEXING.get(name)
         for position, argument in enumerate(args):
@@ -147,11 +164,35 @@ class Lowering(Watcher):
         return func(*shadows, **kwargs)
 
     def _derived(self, name: str, args: Sequence[Any], kwargs: Mapping[str, Any], result: Tensor) -> np.ndarray:
+        if name != "detach" and result.dtype != torch.bool and not result.is_floating_point():
+            return self._integers(name, args, kwargs, result)
         if result.dtype not in (torch.bool, torch.float32, self.dtype) and name != "detach":
             raise Unfusable(f"the model computes in {result.dtype} during a {self.dtype} call")
         if name == "where" and self._is_constant(args[0]) and args[1].dtype == args[2].dtype:
             return np.where(self._values(args[0]).cpu().numpy(), self.places(args[1]), self.places(args[2]))
         return self.compute(name, args, kwargs, result)
+
+    def _integers(self, name: str, args: Sequence[Any], kwargs: Mapping[str, Any], result: Tensor) -> np.ndarray:
+        operands = [x for x in (*args, kwargs.get("alpha")) if isinstance(x, Tensor | int | float)]
+        bound = bound_of(name, [*map(self._bound, operands)], result.dtype, self.dtype)
+        if name == "_to_copy" and args[0].is_floating_point():
+            name, kwargs = "trunc", {}
+        elif any(torch.as_tensor(x).is_floating_point() for x in operands):
+            raise Unfusable("the model writes floats into a tensor of integers")
+        places = self.compute(name, args, kwargs, result)
+        self._set_bound(places, bound)
+        return places
+
+    def _bound(self, operand: Tensor | float) -> float:
+        if not isinstance(operand, Tensor):
+            return abs(operand)
+        if operand.dtype == torch.bool:
+            return 1
+        nodes = [self.graph.nodes[number] for number in np.unique(self.places(operand) // NODE_UNIT)]
+        return max(abs(x.value) if x.operation == "constant" else self.bounds.get(x.index, UNKNOWN) for x in nodes)
+
+    def _set_bound(self, places: np.ndarray, bound: float) -> None:
+        self.bounds |= dict.fromkeys(np.unique(places // NODE_UNIT).tolist(), bound)
 
     def compute(self, name: str, args: Sequence[Any], kwargs: Mapping[str, Any], result: Tensor) -> np.ndarray:
         """The places of the result's entries."""

@@ -23,7 +23,10 @@ VIEWS = {
     *("alias", "view", "_unsafe_view", "_reshape_alias", "expand", "permute", "t", "transpose", "squeeze", "unsqueeze"),
     *("select", "slice", "split", "split_with_sizes", "unsafe_split", "unbind", "diagonal", "unfold"),
 }
-MOVES = {"clone", "cat", "stack", "repeat", "flip", "roll", "tril", "triu", "diag_embed", "block_diag"}
+MOVES = {
+    *("clone", "cat", "stack", "repeat", "flip", "roll", "tril", "triu", "diag_embed", "block_diag"),
+    *("reflection_pad1d", "replication_pad1d"),
+}
 # The same, with indices as the argument at this position.
 INDEXING = {"index": 1, "index_put": 1, "index_select": 2, "gather": 2}
 # These do not read their tensor's values.

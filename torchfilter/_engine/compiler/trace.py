@@ -11,6 +11,7 @@ from ..trees import map_tree, named_leaves
 from .block_lowering import BlockLowering
 from .blocks import sized
 from .graph import Node
+from .integers import LARGEST_INPUT
 from .lowering import Lowering
 from .program import Port, Program, carry_leaf, freeze, input_leaves, merge_carry
 
@@ -71,6 +72,8 @@ def _trace(lowering: Lowering, recurrence: Recurrence, examples: tuple, sources:
         if source.pattern:
             leaves = [{"0": graph.zero, "1": graph.one}.get(kind, leaf) for kind, leaf in zip(source.pattern, leaves)]
         lowering.bind(source.example, leaves)
+        if not source.example.is_floating_point():
+            lowering.bounds |= {leaf.index: LARGEST_INPUT for leaf in leaves}
 
     first, prepared = lowering.watch(lambda: recurrence.prepare(examples, 1))
     carry, starts = map_tree(lambda tensor: tensor.detach().clone(), first), list[Node]()

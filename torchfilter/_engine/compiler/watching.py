@@ -100,6 +100,9 @@ class Fingerprint(Watcher):
         self.record.append((func.__name__, arguments, [(key, self._refer(x)) for key, x in kwargs.items()]))
         if in_place and storage_of(args[0]) in self._foreign_storage:
             raise Unfusable("the model writes to a tensor that outlives the step")
+        if name == "embedding":
+            # An index that is made from an example may be out of range.
+            args = args[0], torch.zeros_like(args[1]), *args[2:]
         result = func(*args, **kwargs)
         for tensor in result if isinstance(result, tuple | list) else [result]:
             self._remember(tensor)
