@@ -17,12 +17,15 @@ from ._filters.streaming import Stream
 from ._maths.covariance import Covariance
 from ._maths.linearizations.unscented import SigmaPoints
 from ._maths.manifolds import SE3, SO3, Euclidean, Manifold, Product, Sphere
+from ._maths.noises import StateNoise
 from ._maths.rules.measurement import Correction, Measurement
 from ._maths.rules.updates import FixedPointCorrentropy, GaussianUpdate, OneStepCorrentropy, UpdateRule
 from ._maths.svm import MulticlassSVMLoss, l1_penalty, l2_penalty, multiclass_svm_loss
 from ._models.attitude import AttitudeFilter, AttitudeResult
 from ._models.motion import ConstantAcceleration, ConstantVelocity, MotionModel, RandomWalk
 from ._models.tilt import TiltFilter
+from ._networks.channels import ChannelFilter
+from ._networks.learned_gain import LearnedGain
 from ._tool.denoising.function import denoise
 from ._tool.plotting import plot
 from ._version import __version__ as __version__
@@ -36,6 +39,7 @@ __all__ = [
     "AttitudeFilter",
     "AttitudeResult",
     "BackendReport",
+    "ChannelFilter",
     "ConstantAcceleration",
     "ConstantVelocity",
     "Correction",
@@ -51,6 +55,7 @@ __all__ = [
     "GaussianUpdate",
     "IMMResult",
     "KalmanFilter",
+    "LearnedGain",
     "Manifold",
     "Measurement",
     "Mixture",
@@ -66,6 +71,7 @@ __all__ = [
     "SigmaPoints",
     "Simulation",
     "Sphere",
+    "StateNoise",
     "Stream",
     "TiltFilter",
     "UnscentedKalmanFilter",

@@ -1,0 +1,1 @@
+"""Parts for neural networks, written in the public interface alone."""
