@@ -9,7 +9,10 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "torchfilter"
-ORDER = "_version _arrays _checks _engine _maths _filters _models _files _export metrics training _tool".split()  # noqa: SIM905
+ORDER = [
+    *("_version", "_arrays", "_checks", "_engine", "_maths", "_filters", "_models", "_networks", "_files", "_export"),
+    *("metrics", "training", "_tool"),
+]
 CONTRACT = {f"_engine.{name}" for name in ("recurrence", "tracing", "products", "factors", "trees", "torch_internals")}
 
 

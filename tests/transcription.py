@@ -138,6 +138,7 @@ class Belief(NamedTuple):
     P: np.ndarray
     centre: np.ndarray | None = None
     back: np.ndarray | None = None
+    memory: float | None = None
 
 
 class OneModel(NamedTuple):
@@ -193,6 +194,64 @@ class OneModel(NamedTuple):
     def _moved(self, x, shift, P):
         y = self.space.exp(x, self.space.basis(x) @ shift)
         return Belief(y, carried(self.space, x, y) @ P @ carried(self.space, x, y).T)
+
+
+class Wary(NamedTuple):
+    """`Q(x, u)` and `R(x)` see the mean. A running mean of the squared distances, from `first`, lowers the gain."""
+
+    model: OneModel
+    first: float
+    space = Flat
+
+    def __getattr__(self, name):
+        return getattr(self.model, name)
+
+    def start(self, x, P):
+        return Belief(x, P, memory=self.first)
+
+    def predict(self, belief, u, dt):
+        model = self.model._replace(Q=lambda dt: self.model.Q(belief.x, u))
+        return model.predict(belief, u, dt)._replace(memory=belief.memory)
+
+    def expect(self, belief):
+        return self.model._replace(R=self.model.R(belief.x)).expect(belief)
+
+    def correct(self, belief, y):
+        model = self.model._replace(
+            R=self.model.R(belief.x), gain=lambda *x: gaussian_gain(*x) / (1 + belief.memory**2)
+        )
+        (expected, S), seen, (after, score) = model.expect(belief), np.isfinite(y), model.correct(belief, y)
+        distance = (y - expected)[seen] @ inv(S[np.ix_(seen, seen)]) @ (y - expected)[seen]
+        return after._replace(memory=0.5 * belief.memory + 0.1 * distance if seen.any() else belief.memory), score
+
+
+class Scored(OneModel):
+    """`R(x)` is the distribution of the readings, whose mean is `h(x)`. The update is linearised twice."""
+
+    def expect(self, belief):
+        expected, P_yy, _, _ = self.linearize(self.h, belief.x, belief.P, Flat, Flat)
+        variances = self.linearize(lambda x: self.R(x).var(), belief.x, belief.P, Flat, Flat)[0]
+        return expected, P_yy + np.diag(variances)
+
+    def correct(self, belief, y):
+        x, seen = belief.x, np.isfinite(y)
+        if not seen.any():
+            return belief, 0.0
+        for _ in range(2):
+            expected, _, slopes, _ = by_slopes(lambda x: self.h(x)[seen], x, np.eye(len(x)), Flat, Flat)
+            H = slopes.T
+            K = gaussian_gain(belief.P, H, None, np.diag(self.R(x).var()[seen]), 0, None)
+            x, P = belief.x + K @ (y[seen] - expected + H @ (x - belief.x)), belief.P - K @ H @ belief.P
+
+        def joint(x):
+            return self.R(x).logpdf(y)[seen].sum() - (x - belief.x) @ inv(belief.P) @ (x - belief.x) / 2
+
+        # Laplace's approximation, and along each axis what three points of Gauss-Hermite's rule add to it.
+        nodes, weights = np.polynomial.hermite_e.hermegauss(3)
+        ratios = [[np.exp(joint(x + z * axis) - joint(x) + z**2 / 2) for z in nodes] for axis in cholesky(P).T]
+        return Belief(x, P), joint(x) + np.log(det(P) / det(belief.P)) / 2 + np.log(
+            ratios @ weights / sum(weights)
+        ).sum()
 
 
 def mixed(chances, pairs):

@@ -1,4 +1,4 @@
-"""`python -m experiments.benchmark.networks`: training steps of `LearnedGain` and `ChannelFilter`, beside plain torch."""
+"""`python -m experiments.benchmark.networks`: training `LearnedGain` and `ChannelFilter`, beside plain torch."""
 
 from collections.abc import Callable
 
@@ -62,15 +62,22 @@ def learned_gain(model: str, batch: int, steps: int, hidden: int) -> str:
 
 def channel_filter(batch: int, steps: int, update: torchfilter.UpdateRule | None = None, channels: int = 64) -> str:
     layer, gru = torchfilter.ChannelFilter(channels, update=update), nn.GRU(channels, channels, batch_first=True)
-    series = torch.randn(batch, steps, channels, requires_grad=True)
-    name = f"`ChannelFilter`, {channels} channels, {batch} × {steps}" + (f", `{type(update).__name__}`" if update else "")
-    return row(name, training_step(layer, lambda: layer(series)), training_step(gru, lambda: gru(series)[0]))
+    values = torch.randn(batch, steps, channels)
+
+    def series() -> Tensor:
+        """As from an earlier layer, which needs its gradient."""
+        return values.detach().requires_grad_()
+
+    name = f"`ChannelFilter`, {channels} channels, {batch} × {steps}" + (
+        f", `{type(update).__name__}`" if update else ""
+    )
+    return row(name, training_step(layer, lambda: layer(series())), training_step(gru, lambda: gru(series())[0]))
 
 
 if __name__ == "__main__":
     print("| a training step | ms | in plain torch | times as fast |\n|---|---|---|---|")
     for case in (("Lorenz", 32, 100, 32), ("Lorenz", 8, 1000, 32), ("Lorenz", 32, 100, 64), ("linear", 32, 100, 32)):
         print(learned_gain(*case), flush=True)
-    for size in ((32, 100), (8, 1000), (128, 100)):
+    for size in ((32, 100), (32, 200), (8, 1000), (128, 100)):
         print(channel_filter(*size), flush=True)
-    print(channel_filter(32, 100, torchfilter.OneStepCorrentropy()))
+    print(channel_filter(32, 200, torchfilter.OneStepCorrentropy()))

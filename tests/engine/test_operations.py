@@ -322,7 +322,7 @@ def test_an_index_out_of_range_is_nan(index):
     ("function", "reason"),
     [
         (lambda u: u * u * u, "too large for torch.float32"),
-        (lambda u: u.float().long() + 1, "too large for torch.float32"),
+        (lambda u: u.exp().long() + 1, "too large for torch.float32"),
         (lambda u: torch.tensor([0, 2**24 + 1])[u] % 2, "too large for torch.float32"),
         (lambda u: u & 6, "not among the fused"),
         (lambda u: u.byte() - 2, "not among the fused"),

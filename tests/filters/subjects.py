@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.spatial.transform import Rotation
+from scipy.stats import gamma
 
 import torchfilter as tf
 from tests import transcription
@@ -157,6 +158,93 @@ def functional(kind, f, h, linearize, method=None, centre=(0.0, 0.0), space=Flat
     return Subject("Gaussian", build, reference, partial(readings, centre, variance))
 
 
+# What learned filters add.
+
+
+class Wariness(tf.UpdateRule):
+    def __init__(self):
+        super().__init__()
+        self.first = torch.nn.Parameter(torch.tensor([0.3]))
+
+    def initial_memory(self):
+        return self.first
+
+    def forward(self, measurement):
+        gain = measurement.kalman_gain() / (1 + measurement.memory[..., None] ** 2)
+        return measurement.correction(gain), 0.5 * measurement.memory + 0.1 * measurement.squared_distance()
+
+
+class Blur(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.covariance = sensor_noise()
+
+    def forward(self, state):
+        return self.covariance() * (1 + 0.2 * state[..., :1, None].tanh())
+
+
+def jitter(state, control):
+    return 0.1 + 0.02 * (state + control).tanh()
+
+
+def wary():
+    def build():
+        noises, start = (tf.StateNoise(jitter), tf.StateNoise(Blur())), tf.Gaussian(torch.zeros(2), 0.3)
+        return tf.UnscentedKalmanFilter(swing, lean, *noises, initial=start, update=Wariness())
+
+    def reference(layer):
+        R = array(layer.observation_noise.function.covariance())
+        noises = lambda x, u: np.diag(in_numpy(jitter)(x, u)), lambda x: R * (1 + 0.2 * np.tanh(x[0]))
+        model = OneModel(lambda x, u, dt: in_numpy(swing)(x, u), in_numpy(lean), *noises, by_sigma_points)
+        return transcription.Wary(model, layer.update.first.item())
+
+    return Subject("Gaussian", build, reference)
+
+
+class Spread(torch.nn.Module):
+    """Gamma's distribution, from the logarithm of its mean."""
+
+    def __init__(self):
+        super().__init__()
+        self.observation_noise = tf.Covariance(0.3)
+
+    def forward(self, log_mean):
+        shape = 1 / self.observation_noise()[0]
+        return torch.distributions.Gamma(shape, shape / log_mean.exp())
+
+
+def positive():
+    def build():
+        start = tf.Gaussian(torch.zeros(2), 0.3)
+        return tf.ExtendedKalmanFilter(swing, lean, 0.1, initial=start, likelihood=Spread(), relinearizations=1)
+
+    def reference(layer):
+        Q, share = array(layer.process_noise(2)), layer.likelihood.observation_noise().item()
+
+        def mean(x):
+            return np.exp(in_numpy(lean)(x))
+
+        noises = lambda dt: Q, lambda x: Gamma(1 / share, share * mean(x))
+        return transcription.Scored(lambda x, u, dt: in_numpy(swing)(x, u), mean, *noises)
+
+    def data():
+        series = readings([0.0, 0.0], 0.3)
+        return series | {"observations": (0.7 * series["observations"]).exp()}
+
+    return Subject("Gaussian", build, reference, data)
+
+
+class Gamma(NamedTuple):
+    shape: float
+    scale: np.ndarray
+
+    def var(self):
+        return self.shape * self.scale**2
+
+    def logpdf(self, y):
+        return gamma.logpdf(y, self.shape, scale=self.scale)
+
+
 # Particles, on a linear model, for which Kalman's filter is exact.
 
 
@@ -242,6 +330,8 @@ SUBJECTS = {
         space=transcription.Turns(),
         manifold=ROTATIONS,
     ),
+    "memory and state noises": wary(),
+    "likelihood": positive(),
     "IMM": mixture(2),
     "IMM of two sizes": mixture(3),
     "particles": particles("particles"),

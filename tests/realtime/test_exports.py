@@ -19,7 +19,7 @@ from tests.zoo import FILTERS, close, gappy, needs_a_newer_torch, quick_for
 ON_CORTEX_M4 = Path(__file__).parents[3] / "shared" / "platforms" / "on-cortex-m4"
 SENSORS = ("observations", "controls", "magnetometer")
 FUSED = {name: name for name in SUBJECTS if "particles" not in name}
-GAUSSIAN = {name: name for name in FUSED if SUBJECTS[name].family in ("Gaussian", "tilt")}
+GAUSSIAN = {name: name for name in FUSED if SUBJECTS[name].family in ("Gaussian", "tilt") and "memory" not in name}
 
 
 def trained(name):
@@ -117,7 +117,7 @@ REFUSED = {
     "draws random numbers": lambda: SUBJECTS["particles"].build(),
     "too large": lambda: tf.KalmanFilter(torch.randn(70, 70), torch.randn(2, 70), 0.1, 0.1),
     "not among the fused": lambda: tf.ExtendedKalmanFilter(
-        torch.lgamma, torch.sin, [1.0], 1.0, initial=tf.Gaussian([2.0], 1)
+        torch.i0, torch.sin, [1.0], 1.0, initial=tf.Gaussian([2.0], 1)
     ),
     "has a batch axis": lambda: FILTERS["KF"](initial=tf.Gaussian(torch.zeros(3, 2), 1.0)),
 }
@@ -174,10 +174,11 @@ def test_onnx_has_every_function(dtype, tolerance, tmp_path):
     np.testing.assert_allclose(moved, all_of_them(mean), tolerance, 1e-30)
 
 
-def test_onnx_refuses_a_belief_that_is_no_gaussian(tmp_path):
+@pytest.mark.parametrize("name", ["IMM", "memory and state noises"])
+def test_onnx_refuses_a_belief_that_is_no_gaussian(name, tmp_path):
     pytest.importorskip("onnx")
     with pytest.raises(ValueError, match="more than a mean and a covariance"):
-        tf.export_onnx(SUBJECTS["IMM"].build(), tmp_path / "step.onnx")
+        tf.export_onnx(SUBJECTS[name].build(), tmp_path / "step.onnx")
 
 
 class Step(nn.Module):

@@ -173,11 +173,24 @@ def test_a_model_that_gives_nan_changes_nothing():
     close(stream.mean, mean, 0)
 
 
+def test_a_stream_looks_up_a_table():
+    table = torch.randn(3000, 2)
+    layer = tf.ExtendedKalmanFilter(Swing(), lambda x, index: x + table[index], [0.1, 0.2], [0.3, 0.3])
+    stream, expected = layer.stream(), layer(torch.ones(2, 2), context=torch.tensor([3, 2999])).mean
+    close(stream.step(np.ones(2), context=3), expected[0])
+    assert stream.last_backend.name == "fused"
+    with pytest.raises(IndexError):
+        stream.step(np.ones(2), context=3000)
+    close(stream.step(np.ones(2), context=2999), expected[1])
+
+
 def test_what_cannot_be_fused_works_and_says_that_it_is_slow():
-    table = torch.randn(4, 2)
+    table = torch.randn(40_000, 2)
     layer = tf.ExtendedKalmanFilter(Swing(), lambda x, index: x + table[index], [0.1, 0.2], [0.3, 0.3])
     stream, expected = layer.stream(), layer(torch.ones(2, 2), context=torch.tensor([3, 1])).mean
-    with pytest.warns(RuntimeWarning, match="this stream is slow.*because context is torch.int64"):
+    with pytest.warns(
+        RuntimeWarning, match="this stream is slow.*because the model looks up a table that is too large"
+    ):
         stream.step(np.ones(2), context=3)
     close(stream.step(np.ones(2), context=1), expected[1])
     layer.backend = "fused"

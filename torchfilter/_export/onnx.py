@@ -45,7 +45,7 @@ def export_onnx(layer: Filter, path: str | Path, *, control: Any = None, context
         raise ImportError("export_onnx needs the extra `onnx`; run `pip install onnx onnxruntime`") from None
     with exporting(layer, None) as dtype:
         model = Exported(layer, dtype, control, context, magnetometer=False)
-        if len(dict(model.start.form.carry).get("mean", ())) != 1:
+        if len(dict(model.start.form.carry).get("mean", ())) != 1 or "memory" in model.start.carry:
             raise Unfusable("its belief is more than a mean and a covariance; export_c takes it")
         mean, numbers = model.start.carry["mean"], model.start.numbers.dtype
         belief = {"mean": mean, "covariance": np.eye(mean.shape[1], dtype=numbers)[None]}

@@ -1,1 +1,1 @@
-"""Parts for neural networks, written in the public interface alone."""
+"""Parts for neural networks."""

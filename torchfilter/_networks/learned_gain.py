@@ -58,17 +58,12 @@ class LearnedGain(UpdateRule):
         rows, columns = kalman.shape[-2:]
         units = spreads.unsqueeze(-1) / surprises.unsqueeze(-2)
         move = has_begun * (mean - last_mean) / (spreads if rows == n else spreads.mean(-1, keepdim=True))
-        features = [
-            pad(innovation / surprises, (0, m - columns)),
-            last_shift,
-            move,
-            pad(kalman / units, (0, m - columns, 0, n - rows)).flatten(-2),
-        ]
-        features = [_compressed(each).expand(len(mean), -1) for each in features]
-        state = self._next_state(_apply(self.encoder, torch.cat(features, -1)).tanh(), state)
+        gain = _padded(kalman / units, n, m).flatten(-2).expand(len(mean), -1)
+        features = _compressed(torch.cat([_padded(innovation / surprises, m), last_shift, move, gain], -1))
+        state = self._next_state(_apply(self.encoder, features).tanh(), state)
         change = _apply(self.head, state).unflatten(-1, (n, m))[..., :rows, :columns]
         correction = measurement.correction(kalman + change * units)
-        shift = pad(correction.shift / spreads, (0, n - rows))
+        shift = _padded(correction.shift / spreads, n)
         return correction, torch.cat([state, shift, mean, torch.ones_like(has_begun)], -1)
 
     def _next_state(self, features: Tensor, state: Tensor) -> Tensor:
@@ -80,6 +75,12 @@ class LearnedGain(UpdateRule):
 def _apply(layer: nn.Linear, features: Tensor) -> Tensor:
     """A filter computes in the dtype of its data."""
     return linear(features, layer.weight.to(features.dtype), layer.bias.to(features.dtype))
+
+
+def _padded(tensor: Tensor, *sizes: int) -> Tensor:
+    """Its last axes are filled up with zeros to these sizes."""
+    margins = [margin for old, new in zip(tensor.shape[::-1], sizes[::-1]) for margin in (0, new - old)]
+    return pad(tensor, margins) if any(margins) else tensor
 
 
 def _deviations(covariance: Tensor) -> Tensor:

@@ -98,7 +98,7 @@ def _cross_entropy_with_logits(
 
 
 # By the name and with the arguments of an `aten` operation.
-DECOMPOSED: dict[str, Callable[..., Tensor]] = {
+DECOMPOSED: dict[str, Callable[..., Tensor | tuple[Tensor, Tensor]]] = {
     "mean": _mean,
     "var": _variance,
     "std": lambda *arguments, **options: _variance(*arguments, **options).sqrt(),

@@ -1,4 +1,4 @@
-"""Indexing by values that depend on the data. A kernel has no such addresses, so it looks at every row and keeps one."""
+"""Indexing by values that depend on the data. A kernel has no such addresses: it looks at each row and keeps one."""
 
 import math
 from collections.abc import Callable, Sequence

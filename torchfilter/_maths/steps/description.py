@@ -4,11 +4,14 @@ from collections.abc import Hashable
 
 from torch import Tensor, nn
 
+from ..._engine.products import identity
 from ..._engine.recurrence import Description
 from ..._engine.torch_internals import GLOBAL_HOOKS, children_of, hooks_of, tensors_of
-from ..._engine.trees import present
+from ..._engine.trees import map_tree, present
 from ..linearizations.maps import FunctionMap
 from ..manifolds import Manifold, Product
+from ..rules.measurement import Measurement
+from ..rules.updates import apply_rule
 from ..tensors import Inputs
 from .plan import Model, Plan
 
@@ -18,7 +21,7 @@ _HOOKED = "the model has hooks, which must run at every step"
 def is_own(part: object) -> bool:
     """Whether the part's settings and tensors say all that it does."""
     module = type(part).__module__
-    # What is in `_networks` uses the public interface alone, as users' code does.
+    # A rule in `_networks` uses the public interface alone, as users' do.
     is_private = module.startswith("torchfilter.") and not module.startswith("torchfilter._networks.")
     return is_private and "forward" not in part.__dict__
 
@@ -39,6 +42,8 @@ def describe_model(model: Model, plan: Plan) -> Description:
     spaces = manifold_settings(model.states), manifold_settings(model.observations)
     settings: list[Hashable] = [plan, spaces, model.relinearizations]
     tensors, opaque, hooked = list[Tensor](), None in spaces, any(GLOBAL_HOOKS)
+    # Only in a whole step is it plain what a user's rule is given, and then the rule alone need be watched.
+    probes_rule = plan.predicts and plan.corrects and not is_own(model.rule)
     for part in (model.process_noise, model.observation_noise, model.rule, model.control_noise):
         if isinstance(part, FunctionMap):
             settings.append(part.name)
@@ -50,17 +55,36 @@ def describe_model(model: Model, plan: Plan) -> Description:
             tensors += *parameters.values(), *buffers.values()
         else:
             settings.append(part is None)
-            opaque = opaque or part is not None
+            opaque = opaque or not (part is None or (part is model.rule and probes_rule))
 
     functions = model.functions(plan)
     for each in functions:
         settings.append(each.settings())
         hooked = hooked or any(map(_has_hooks, each.code().values()))
 
-    def probe(examples: Inputs[Tensor]) -> list[list[Tensor]]:
-        controls, context = (None if x is None else x[:, 0] for x in (examples.controls, examples.context))
-        inputs: Inputs = Inputs(controls=controls, context=context)
-        state = present(examples.mean)[:, 0]
-        return [each.probe(state, inputs) for each in functions]
+    def probe(examples: Inputs[Tensor]) -> list[object]:
+        inputs: Inputs = Inputs(controls=examples.controls, context=examples.context, memory=examples.memory)
+        state, inputs = present(examples.mean)[:, 0], map_tree(lambda x: x[:, 0], inputs)
+        results: list[object] = [each.probe(state, inputs) for each in functions]
+        return [*results, apply_rule(model.rule, _example(model, state, inputs))] if probes_rule else results
 
-    return Description(tuple(settings), tensors, probe if functions else None, opaque, _HOOKED if hooked else None)
+    watches = bool(functions) or probes_rule
+    return Description(tuple(settings), tensors, probe if watches else None, opaque, _HOOKED if hooked else None)
+
+
+def _example(model: Model, state: Tensor, inputs: Inputs[Tensor]) -> Measurement:
+    """It has the shapes of the one that a whole step makes, and lacks the same parts."""
+    n, m, sensor = model.states.dimension, model.observations.dimension, model.observation
+    has_error = isinstance(sensor, FunctionMap) and sensor.sigma_points and sensor.keeps_error
+    has_centre = isinstance(model.transition, FunctionMap) and model.transition.sigma_points
+    example = Measurement(
+        identity(n, state)[None],
+        state.new_zeros(1, m, n),
+        state.new_zeros(1, m),
+        identity(m, state)[None],
+        state.new_zeros(1, m, m) if has_error else None,
+        state.new_zeros(1, n) if has_centre else None,
+    )
+    example.mean, example.expected = state, state.new_zeros(1, model.observations.size)
+    example.context, example.memory = inputs.context, inputs.memory
+    return example

@@ -230,6 +230,8 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
                 # A kernel may be launched again unchecked, and a robust rule would hide an infinite reading.
                 excesses.append(evidence.innovation.abs().sum(-1, keepdim=True) - torch.finfo(self.dtype).max)
             results = results._replace(strained=alarm(excesses, inputs.active))
+        if "level" in self.plan.wanted:
+            return Results(mean=present(results.mean)[..., :1], strained=results.strained)
         if evidence is None:
             return results
         innovation, counted = evidence.innovation, evidence.counted

@@ -55,7 +55,8 @@ class Plan(NamedTuple):
 
     predicts: bool = True
     corrects: bool = True
-    # Names of optional results, and "smoother", "centre", "expected" or "mismatch".
+    # Names of optional results, and "smoother", "centre", "expected" or "mismatch". With "level", the first entry
+    # of the mean is the only result.
     wanted: tuple[str, ...] = ()
     # Known to hold no gaps, which spares the masks.
     complete_observations: bool = True
