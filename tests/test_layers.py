@@ -13,7 +13,8 @@ ORDER = [
     *("_version", "_arrays", "_checks", "_engine", "_maths", "_filters", "_models", "_networks", "_files", "_export"),
     *("metrics", "training", "_tool"),
 ]
-CONTRACT = {f"_engine.{name}" for name in ("recurrence", "tracing", "products", "factors", "trees", "torch_internals")}
+SEAMS = "recurrence", "tracing", "products", "factors", "trees", "torch_internals", "switches", "norms"
+CONTRACT = {f"_engine.{name}" for name in SEAMS}
 
 
 def imports():

@@ -4,7 +4,6 @@ One that a release of torch lacks is listed in `MISSING` and replaced by a cauti
 the torch loop goes on working.
 """
 
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from importlib import import_module
@@ -48,6 +47,7 @@ any_autocast = _find("torch", "_C._is_any_autocast_enabled", lambda: True)
 without_function_modes = _find("torch", "_C.DisableTorchFunction", nullcontext)
 # The public form imports torch._dynamo, which takes seconds.
 outside_dynamo = _find("torch", "_disable_dynamo", lambda function: torch.compiler.disable(function))
+SPECTRAL_NORM = _find("torch.nn.utils.parametrizations", "_SpectralNorm", None)
 _pytree = import_module("torch.utils._pytree")
 _HOOKS = ("forward_hooks", "forward_pre_hooks", "backward_hooks", "backward_pre_hooks")
 GLOBAL_HOOKS = tuple(_find("torch.nn.modules.module", f"_global_{kind}", {}) for kind in _HOOKS)
@@ -88,20 +88,16 @@ def map_pytree(function: Callable[[Tensor], Tensor], tree: Tree) -> Tree:
     return _pytree.tree_map_only(Tensor, function, tree)
 
 
-_VALIDATION = threading.RLock()
-
-
 @contextmanager
-def unvalidated() -> Iterator[None]:
-    """Distributions do not check their arguments. The switch is global, so threads take turns."""
+def without_validation() -> Iterator[None]:
+    """Distributions do not check their arguments."""
     kind = torch.distributions.Distribution
-    with _VALIDATION:
-        was = getattr(kind, "_validate_args", __debug__)
-        kind.set_default_validate_args(False)
-        try:
-            yield
-        finally:
-            kind.set_default_validate_args(was)
+    was = getattr(kind, "_validate_args", __debug__)
+    kind.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        kind.set_default_validate_args(was)
 
 
 def register_pytree(kind: type, names: tuple[str, ...], build: Callable[..., object]) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .switches import PLAIN_ATTENTION
 from .torch_internals import as_plain_operations, functorch_is_active, is_exporting, is_transformed
 from .trees import map_tree
 
@@ -100,6 +101,11 @@ def value_and_jacobian(function: Callable[[Tensor], Tensor], point: Tensor) -> t
     """`function(point)` as `[batch, m]` and its Jacobian as `[batch, m, n]`, both differentiable."""
     if tracer := active_tracer():
         return tracer.jacobian(function, point)
+    with nullcontext() if torch.compiler.is_dynamo_compiling() else PLAIN_ATTENTION:
+        return _by_torch(function, point)
+
+
+def _by_torch(function: Callable[[Tensor], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
     if is_exporting() and isinstance(point.shape[0], torch.SymInt):
         # The forward mode would fix the size of the batch.
         return as_plain_operations(lambda variable: _by_autograd(function, variable, True), point)(point)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from typing_extensions import Self, TypeVar
 
 from .._engine.driver import scan, scan_if_fused
+from .._engine.norms import spectral_norms_held
 from .._engine.recurrence import CarryT, Outcome, Recurrence
 from .._engine.tracing import can_inspect
 from .._engine.trees import leaves
@@ -72,6 +73,10 @@ class Job(Generic[CarryT, BeliefT]):
         return all(is_finite(tensor).all() for tensor in leaves(final))
 
     def run(self) -> Outcome[CarryT, Results]:
+        with spectral_norms_held(self.call.layer):
+            return self._with_enough_digits()
+
+    def _with_enough_digits(self) -> Outcome[CarryT, Results]:
         """With covariances if they keep their digits, and otherwise again with factors."""
         layout, backend = self.call.axes.layout, self.call.backend
         # Factors cost a device's loop ten times the launches. They cost its kernel less than a wait would.
@@ -86,7 +91,7 @@ class Job(Generic[CarryT, BeliefT]):
             reason = f"{again.report.reason}; it ran again as with square_root=True, because the covariance lost digits"
             outcome = again._replace(report=again.report._replace(reason=reason), repeat=None)
         elif not outcome.finite and coarse is not None and coarse.is_cpu and coarse.any():
-            warnings.warn(COARSE, RuntimeWarning, stacklevel=2)
+            warnings.warn(COARSE, RuntimeWarning, stacklevel=3)
         return self.checked(outcome)
 
     def checked(self, outcome: Outcome[CarryT, Results]) -> Outcome[CarryT, Results]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import Unfusable
 from .exponential import matrix_exp
-from .layers import batch_norm, convolution, layer_norm
+from .layers import batch_norm, convolution, layer_norm, weight_norm
 from .lookups import embedding, one_hot
 
 _LARGEST_SOLVE = 12
@@ -114,6 +114,8 @@ DECOMPOSED: dict[str, Callable[..., Tensor | tuple[Tensor, Tensor]]] = {
     "binary_cross_entropy_with_logits": _cross_entropy_with_logits,
     "convolution": convolution,
     "embedding": embedding,
+    "_weight_norm_interface": weight_norm,
+    "vdot": torch.dot,
     "linalg_matrix_exp": matrix_exp,
 }
 

@@ -64,6 +64,12 @@ def batch_norm(
     return _normalized(centred, running_var + eps, weight, bias).transpose(1, -1)
 
 
+def weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> tuple[Tensor, Tensor]:
+    axes = [axis for axis in range(v.ndim) if axis != dim]
+    norms = (v * v).sum(axes, True).sqrt() if axes else v.abs()
+    return v * (g / norms), norms
+
+
 def _normalized(centred: Tensor, variance: Tensor, weight: Tensor | None, bias: Tensor | None) -> Tensor:
     result = centred * torch.rsqrt(variance)
     result = result if weight is None else result * weight

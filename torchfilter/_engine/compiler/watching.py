@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from .. import torch_internals
 from ..devices import remembered
 from ..errors import Unfusable
+from ..switches import PLAIN_ATTENTION
 from ..torch_internals import DispatchMode, OpOverload, storage_of
 from ..tracing import traced_by
 from ..trees import leaves
@@ -61,7 +62,7 @@ class Watcher(DispatchMode):
 
     def watch(self, function: Callable[[], Result]) -> Result:
         try:
-            with torch.enable_grad(), traced_by(self), self.functions(), self:
+            with torch.enable_grad(), PLAIN_ATTENTION, traced_by(self), self.functions(), self:
                 return function()
         except Exception as error:
             raise Unfusable(f"tracing the model raised {error!r}", model_failed=True) from error

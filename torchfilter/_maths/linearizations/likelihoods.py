@@ -10,7 +10,7 @@ from torch.distributions import Distribution, Independent
 
 from ..._engine.factors import smallest_variance
 from ..._engine.products import matmul
-from ..._engine.torch_internals import unvalidated
+from ..._engine.switches import UNVALIDATED
 from ..._engine.tracing import value_and_jacobian
 from ..._engine.trees import present
 from ..manifolds import Frame
@@ -102,7 +102,7 @@ class LikelihoodMap(FunctionMap):
 
     def _answer(self, question: Question, parameters: Tensor, *readings: Tensor) -> Tensor:
         # Checking arguments would branch on their values. Invalid ones give NaN, like any other invalid input.
-        with unvalidated():
+        with UNVALIDATED:
             distribution = self.likelihood(parameters)
             if not isinstance(distribution, Distribution):
                 raise TypeError(f"likelihood must return a torch Distribution, got {type(distribution).__name__}")

@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable
 
-from torch import Tensor, nn
+from torch import Tensor
 
+from ..._engine.norms import has_hooks
 from ..._engine.products import identity
 from ..._engine.recurrence import Description
-from ..._engine.torch_internals import GLOBAL_HOOKS, children_of, hooks_of, tensors_of
+from ..._engine.torch_internals import GLOBAL_HOOKS, tensors_of
 from ..._engine.trees import map_tree, present
 from ..linearizations.maps import FunctionMap
 from ..manifolds import Manifold, Product
@@ -34,10 +35,6 @@ def manifold_settings(manifold: Manifold) -> Hashable | None:
     return (repr(manifold), manifold.safe_radius) if is_own(manifold) else None
 
 
-def _has_hooks(part: object) -> bool:
-    return isinstance(part, nn.Module) and (any(hooks_of(part)) or any(map(_has_hooks, children_of(part).values())))
-
-
 def describe_model(model: Model, plan: Plan) -> Description:
     spaces = manifold_settings(model.states), manifold_settings(model.observations)
     settings: list[Hashable] = [plan, spaces, model.relinearizations]
@@ -48,7 +45,7 @@ def describe_model(model: Model, plan: Plan) -> Description:
         if isinstance(part, FunctionMap):
             settings.append(part.name)
             continue
-        hooked = hooked or _has_hooks(part)
+        hooked = hooked or has_hooks(part)
         if part is not None and is_own(part):
             parameters, buffers = tensors_of(part)
             settings.append((type(part).__name__, part._settings(), *parameters, *buffers))
@@ -60,7 +57,7 @@ def describe_model(model: Model, plan: Plan) -> Description:
     functions = model.functions(plan)
     for each in functions:
         settings.append(each.settings())
-        hooked = hooked or any(map(_has_hooks, each.code().values()))
+        hooked = hooked or any(map(has_hooks, each.code().values()))
 
     def probe(examples: Inputs[Tensor]) -> list[object]:
         inputs: Inputs = Inputs(controls=examples.controls, context=examples.context, memory=examples.memory)
