@@ -9,6 +9,7 @@ nav:
   - choosing.md
   - mathematics.md
   - training.md
+  - recipes.md
   - manifolds.md
   - command-line.md
   - speed.md

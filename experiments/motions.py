@@ -3,6 +3,7 @@
 The test split is scored as it is, and with a tenth of its entries replaced by spikes, which no model has seen.
 """
 
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader
 
-from torchfilter import MCKF, Gaussian, KalmanFilter, MulticlassSVMLoss
+from torchfilter import MCKF, ChannelFilter, FixedPointCorrentropy, Gaussian, KalmanFilter, MulticlassSVMLoss
 from torchfilter.training._fitting import adam_with_cosine_decay
 
 from .common import columns, fit, launch, mean_and_spread, panels, report
@@ -50,11 +51,25 @@ class Filtered(nn.Module):
         return result.mean.reshape(series.mT.shape).mT
 
 
+class Channels(ChannelFilter):
+    def forward(self, series: Tensor, lengths: Tensor) -> Tensor:
+        return super().forward(series, lengths=lengths)
+
+
+class Recurrent(nn.Module):
+    def __init__(self, channels: int, width: int) -> None:
+        super().__init__()
+        self.gru, self.outputs = nn.GRU(channels, width, batch_first=True), width
+
+    def forward(self, series: Tensor, lengths: Tensor) -> Tensor:
+        return self.gru(series.nan_to_num())[0]
+
+
 class Classifier(LightningModule):
     def __init__(self, front: nn.Module, channels: int, classes: int, width: int, learning_rate: float) -> None:
         super().__init__()
         self.front, self.learning_rate, self.loss = front, learning_rate, MulticlassSVMLoss(squared=True)
-        self.features = nn.Sequential(nn.Conv1d(channels, width, 3, padding=1), nn.ReLU())
+        self.features = nn.Sequential(nn.Conv1d(getattr(front, "outputs", channels), width, 3, padding=1), nn.ReLU())
         self.scores = nn.Sequential(nn.Dropout(0.3), nn.Linear(width, classes))
 
     def forward(self, series: Tensor, lengths: Tensor) -> Tensor:
@@ -104,17 +119,25 @@ def main(
     learning_rate: float,
     median_widths: list[int],
     noises: list[float],
+    gru_widths: list[int],
 ) -> None:
     fronts = {
-        "none": [Unfiltered],
-        "median": [lambda size=size: Median(size) for size in median_widths],
-        "KF": [lambda noise=noise: Filtered(KalmanFilter, noise) for noise in noises],
-        "MCKF": [lambda noise=noise: Filtered(MCKF, noise) for noise in noises],
+        "none": [lambda _: Unfiltered()],
+        "median": [lambda _, size=size: Median(size) for size in median_widths],
+        "KF": [lambda _, noise=noise: Filtered(KalmanFilter, noise) for noise in noises],
+        "MCKF": [lambda _, noise=noise: Filtered(MCKF, noise) for noise in noises],
+        "GRU": [partial(Recurrent, width=size) for size in gru_widths],
+        "ChannelFilter": [partial(Channels, observation_noise=noise) for noise in noises],
+        "ChannelFilter, robust": [
+            lambda channels, noise=noise: Channels(channels, observation_noise=noise, update=FixedPointCorrentropy())
+            for noise in noises
+        ],
     }
 
     def trained(front, split: Split, seed: int) -> Classifier:
         seed_everything(seed, verbose=False)
-        model = Classifier(front(), split[0].shape[-1], int(split[2].max()) + 1, width, learning_rate)
+        channels = split[0].shape[-1]
+        model = Classifier(front(channels), channels, int(split[2].max()) + 1, width, learning_rate)
         return fit(model, DataLoader([split] * steps, batch_size=None), 1)
 
     def cross_validated(front, split: Split) -> float:
