@@ -31,6 +31,8 @@ def compare(
         return kind(move, rate, noise, initial=start, likelihood=Poisson, **options)
 
     states, counts = build(ExtendedKalmanFilter, variance).simulate(steps, runs)
+    # A fit needs more data than a comparison on the same paths does.
+    more = build(ExtendedKalmanFilter, variance).simulate(steps, 16 * runs).observations
 
     @torch.no_grad()
     def error(layer: Callable) -> float:
@@ -46,7 +48,7 @@ def compare(
         for rounds in (0, 3):
             label = f"{name}, {rounds} relinearizations"
             errors[label] = error(build(kind, variance, relinearizations=rounds)) / best
-            fit(layer := build(kind, 5 * variance, relinearizations=rounds), counts)
+            fit(layer := build(kind, 5 * variance, relinearizations=rounds), more)
             fitted[label] = layer.process_noise().item() / variance
     return errors, fitted
 

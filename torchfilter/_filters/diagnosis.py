@@ -85,6 +85,9 @@ def explain_failure(
     else:
         sound = is_finite(torch.cat([part.reshape(batch, -1) for part in leaves(outcome.final)], -1)).all(-1)
     cause = "the transition or the observation gave NaN or infinity, or the belief overflowed"
+    for name, given in (("controls", call.series.controls), ("context", call.series.context)):
+        if given and not given.tensor.is_floating_point():
+            cause = f"an index in the {name} is out of range, or {cause}"
     if any(model.has_likelihood for model, _ in models):
         cause = f"the likelihood has no finite mean, variance and density for that state and reading, or {cause}"
     for name in ("process_noise", "observation_noise"):

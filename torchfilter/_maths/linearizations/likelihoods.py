@@ -73,7 +73,7 @@ class LikelihoodMap(FunctionMap):
     def sample(self, state: Tensor, inputs: Inputs, generator: torch.Generator | None) -> Tensor:
         def draw(distribution: Distribution) -> Tensor:
             if torch.is_grad_enabled() and not distribution.has_rsample:
-                raise NotImplementedError(f"draws from {type(distribution).__name__} have no gradient")
+                raise ValueError(f"gradients must be False: draws from {type(distribution).__name__} have no gradient")
             return distribution.rsample() if distribution.has_rsample else distribution.sample()
 
         parameters, device = super().evaluate(state, inputs), state.device

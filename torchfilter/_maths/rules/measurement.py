@@ -61,7 +61,7 @@ class Measurement:
 
     Attributes:
         mean: The predicted state `x⁻`, `[batch, n]`.
-        expected: The predicted observation, `[batch, m]`.
+        expected: The predicted observation, `[batch, m]`, with 0 for a missing entry.
         context: This step's, `[batch, ...]`, or `None`.
         memory: `[batch, k]`, as the rule left it, or `None` for a rule that has none.
         covariance: `P⁻`, `[batch, n, n]`.

@@ -104,7 +104,8 @@ class Corrector:
         context = inputs.context if inputs.raw_context is None else inputs.raw_context
         if reading.offset is not None:
             expected = expected.moved_by(-matvec(reading.seen.matrix(), reading.offset))
-        measurement.mean, measurement.expected = mean, expected.point
+        measurement.mean, observed = mean, inputs.observed
+        measurement.expected = expected.point if observed is None else torch.where(observed, expected.point, 0.0)
         measurement.context = None if context is None else context.expand(len(mean), *context.shape[1:])
         measurement.memory, measurement._observed = self.memory, reading.observed
 
