@@ -136,6 +136,12 @@ def _run(operation, *arguments, **keywords):
     return returned(results)
 
 
+def _gru_gates(given, recalled, state, *biases):
+    """What a GPU has in place of the CPU's separate operations. It has no backward pass here."""
+    (a, b, c), (d, e, f) = ((x + bias).chunk(3, 1) for x, bias in zip((given, recalled), biases))
+    return torch.lerp((c + (a + d).sigmoid() * f).tanh(), state, (b + e).sigmoid()), state.new_empty(0)
+
+
 def register():
     """For the rest of the process, and before its first backward pass."""
     backend_registration._setup_privateuseone_for_python_backend(NAME)
@@ -145,6 +151,7 @@ def register():
     some.impl(
         "_copy_from", lambda source, target, non_blocking=False: _copy(target, source, non_blocking), "PrivateUse1"
     )
+    some.impl("_thnn_fused_gru_cell", _gru_gates, "PrivateUse1")
     some.impl("resize_", _resize, "PrivateUse1")
     for view in (aten.as_strided, aten.view, aten._reshape_alias, aten.unfold):
         some.impl(view.default, _metadata(view.default), "PrivateUse1")

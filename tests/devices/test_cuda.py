@@ -59,6 +59,18 @@ def shown(result):
     return on_host([result.mean, result.covariance, result.log_likelihood, result.weights])
 
 
+@torch.no_grad()
+def test_a_channel_filter_with_a_learned_gain(device):
+    layer, series = tf.ChannelFilter(2, 1, update=tf.LearnedGain(1, 1, hidden=2)), gappy()
+    layer.update.head.weight.fill_(0.1)
+    series[1, 0] = torch.nan
+    expected, series = layer(series), series.to(device)
+    close(layer.to(device)(series).cpu(), expected)
+    with waits() as waited:
+        layer(series)
+    assert layer.last_backend.name == "fused" and not waited
+
+
 @pytest.mark.parametrize("name", FILTERS)
 def test_auto_takes_the_kernel_and_never_waits(name, device, driver):
     make, data = FILTERS[name], (gappy(), torch.randn(3, 6, 1))

@@ -122,12 +122,12 @@ def test_each_particle_has_its_own_noises():
     close([result.mean[..., 0], result.log_likelihood], exact, 0.025)
 
 
-@pytest.mark.parametrize("entries", [2, 3])
-def test_a_constant_state_noise_is_a_covariance_on_the_sphere(entries):
+@pytest.mark.parametrize("entries", [3, 4])
+def test_a_constant_state_noise_is_a_covariance_on_a_manifold(entries):
     def build(q):
-        start = tf.Gaussian(torch.tensor([0.6, 0.0, 0.8]), 0.05)
-        options = {"manifold": tf.Sphere(3), "initial": start, "backend": "torch"}
-        return tf.RiemannianUKF(nn.Identity(), lambda x: x[:, 1:], q, 0.3, **options)
+        start = tf.Gaussian(torch.tensor([0.6, 0.0, 0.8, 0.0]), 0.05)
+        options = {"manifold": tf.SO3(), "initial": start, "backend": "torch"}
+        return tf.RiemannianUKF(nn.Identity(), lambda x: x[:, 2:], q, 0.3, **options)
 
     readings = gappy()
     close(build(tf.StateNoise(lambda x: x.new_full((len(x), entries), 0.02)))(readings), build(0.02)(readings))

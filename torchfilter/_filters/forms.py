@@ -107,6 +107,12 @@ def _starts_unknown(layer: FilterSettings[BeliefT], call: Call, covariance: Tens
     return seen(given, _INFINITE, look, as_built)
 
 
+def vouch_finite(covariance: Tensor) -> None:
+    """No device is then waited for, to see whether a start is unknown."""
+    if is_remote(covariance):
+        remember(covariance, _INFINITE, False)
+
+
 def without_residues(sensors: Input) -> Input:
     """Of matrices over time, zero what is left of a `sin(π)`: rounding beside 1, and beside both its neighbours.
 
@@ -127,8 +133,7 @@ def final_belief(final: Carry, keeps_factor: bool) -> Gaussian | Prediction:
     mean, factor, unknown = final.mean, final.factor, final.unknown
     belief = Gaussian(mean, covariance) if final.centre is None else Prediction(mean, covariance, final.centre)
     if factor is None:
-        if is_remote(covariance):
-            remember(covariance, _INFINITE, False)
+        vouch_finite(covariance)
         return extended(belief, final.memory)
     if can_inspect(factor):
         unknown = unknown if unknown is not None and unknown.any() else None

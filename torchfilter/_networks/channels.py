@@ -16,6 +16,7 @@ from .._filters.base import Lengths
 from .._filters.beliefs import Gaussian
 from .._filters.call import Call
 from .._filters.entering import entry
+from .._filters.forms import vouch_finite
 from .._filters.linear import KalmanFilter
 from .._filters.results import BackendReport
 from .._maths.covariance import Covariance, as_covariance_tensor
@@ -148,6 +149,7 @@ class _Channels(KalmanFilter):
             is_known = is_finite(initial.covariance[..., :1])
             mean = torch.where(is_known[..., 0], initial.mean, start.mean)
             start = initial._replace(mean=mean, covariance=torch.where(is_known, initial.covariance, start.covariance))
+        vouch_finite(start.covariance)
         has_begun = None
         if is_running is not None:
             is_running = is_running if initial is None else is_running | is_known.flatten(0, -3)[:, 0]

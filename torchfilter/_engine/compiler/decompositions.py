@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import Unfusable
 from .exponential import matrix_exp
-from .layers import batch_norm, convolution, layer_norm, weight_norm
+from .layers import batch_norm, convolution, gru_cell, layer_norm, weight_norm
 from .lookups import embedding, one_hot
 
 _LARGEST_SOLVE = 12
@@ -148,6 +148,7 @@ def _inverse(A: Tensor) -> Tensor:
 REWRITTEN: dict[object, Callable[..., Tensor]] = {
     torch.nn.functional.layer_norm: layer_norm,
     torch.layer_norm: layer_norm,
+    torch.gru_cell: gru_cell,
     torch.nn.functional.batch_norm: batch_norm,
     torch.nn.functional.one_hot: one_hot,
     torch.linalg.solve: _solve,

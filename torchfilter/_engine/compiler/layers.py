@@ -31,6 +31,18 @@ def convolution(
     return (result if bias is None else result + bias[:, None]).contiguous()
 
 
+def gru_cell(
+    input: Tensor, hx: Tensor, w_ih: Tensor, w_hh: Tensor, b_ih: Tensor | None = None, b_hh: Tensor | None = None
+) -> Tensor:
+    """On a GPU, torch makes this one operation of its own."""
+    sizes = 2 * hx.shape[-1], hx.shape[-1]
+    gates, fresh = functional.linear(input, w_ih, b_ih).split(sizes, -1)
+    more, recalled = functional.linear(hx, w_hh, b_hh).split(sizes, -1)
+    reset, keep = (gates + more).sigmoid().chunk(2, -1)
+    candidate = (fresh + reset * recalled).tanh()
+    return candidate + keep * (hx - candidate)
+
+
 def layer_norm(
     input: Tensor,
     normalized_shape: Sequence[int],
