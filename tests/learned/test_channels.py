@@ -1,4 +1,5 @@
 import pickle
+from statistics import median
 
 import pytest
 import torch
@@ -20,12 +21,17 @@ def series():
 
 
 def one_by_one(values, lengths, order, rule):
-    levels = torch.zeros_like(values)
+    levels, needed = torch.zeros_like(values), 1 if isinstance(rule, tf.GaussianUpdate) else 3
     for row, length in enumerate(lengths):
         for channel, readings in enumerate(values[row, :length].T):
-            if readings.isfinite().any():
-                first, motion = int(readings.isfinite().int().argmax()), MOTIONS[order](1, 1.0, Q[channel])
-                start = tf.Gaussian(readings[first].item() * torch.eye(order)[0], R[channel])
+            opening = readings.isfinite().nonzero()[:needed, 0].tolist()
+            for count, first in enumerate(opening, 1):
+                levels[row, first:, channel] = level = median(
+                    readings[opening[:count]].tolist() + [0] * (needed - count)
+                )
+            if len(opening) == needed:
+                motion = MOTIONS[order](1, 1.0, Q[channel])
+                start = tf.Gaussian(level * torch.eye(order)[0], R[channel])
                 model = motion.transition, motion.observation, motion.process_noise, R[channel]
                 layer = tf.KalmanFilter(*model, initial=start, update=rule, backend="torch")
                 result = layer(values[row, None, first:, channel, None], lengths=[length - first])
@@ -41,7 +47,7 @@ def test_each_channel_is_a_kalman_filter(case, backend):
     (order, rule), values = case, series()
     layer = tf.ChannelFilter(3, order, process_noise=Q, observation_noise=R, update=rule(), backend=backend)
     close(layer(values, lengths=[8, 5]), one_by_one(values, [8, 5], order, layer.update))
-    close(layer(values[:, 6:, :].nan_to_num(7)), one_by_one(values[:, 6:].nan_to_num(7), [2, 2], order, layer.update))
+    close(layer(values := values.nan_to_num(99)), one_by_one(values, [8, 8], order, layer.update))
     assert backend == "auto" or layer.last_backend.name == backend
 
 
@@ -63,9 +69,19 @@ def test_it_is_causal_goes_on_in_pieces_and_suits_any_units(cut, scale):
     close(torch.cat([before, layer(scale * values[:, cut:], belief)], 1) / scale, layer(values))
 
 
-def test_a_memory_goes_on_too():
+@given(cut=st.integers(0, 8), has_gaps=st.booleans())
+def test_a_memory_and_a_robust_start_go_on_too(cut, has_gaps):
     layer, values = tf.ChannelFilter(3, update=Wariness(), backend="torch"), series()
-    close(layer(values[:, 2:], layer(values[:, :2], return_final=True)[1]), layer(values)[:, 2:])
+    values = values if has_gaps else values.nan_to_num(99)
+    before, state = layer(values[:, :cut], return_final=True)
+    close(torch.cat([before, layer(values[:, cut:], pickle.loads(pickle.dumps(state.detach())))], 1), layer(values))
+
+
+@pytest.mark.parametrize("place", range(4))
+def test_a_robust_rule_drops_a_spike_among_the_first_readings(place):
+    layer, values = tf.ChannelFilter(3, backend="torch"), 0.5 * torch.randn(2, 20, 3)
+    layer.update, values[:, place] = tf.FixedPointCorrentropy(), 100
+    assert layer(values).abs().max() < 3 and (layer(values + 1000)[:, 2:] - 1000).abs().max() < 3
 
 
 def test_axes_dtypes_and_copies(float32):
@@ -83,7 +99,7 @@ def test_axes_dtypes_and_copies(float32):
     [
         (lambda: tf.ChannelFilter(2)(series()), r"series must have shape \[batch, time, 2\]"),
         (lambda: tf.ChannelFilter(3)(series(), lengths=[1]), r"lengths must have shape \[2\]"),
-        (lambda: tf.ChannelFilter(3)(series(), torch.zeros(1, 2, 3)), "initial must be the belief"),
+        (lambda: tf.ChannelFilter(3)(series(), torch.zeros(1, 2, 3)), "initial must be the state"),
         (lambda: tf.ChannelFilter(3, observation_noise=0), "observation_noise must be a positive number"),
         (lambda: tf.ChannelFilter(3, process_noise=[1, 2]), "process_noise must have 3 rows"),
         (lambda: tf.ChannelFilter(3, 0), "order must be"),

@@ -51,6 +51,21 @@ def test_a_network_with_memory_matches_a_loop_by_hand(backend):
     close(*[(x, torch.autograd.grad(x.sin().sum(), [readings, *layer.update.parameters()])) for x in results])
 
 
+@pytest.mark.parametrize("square_root", [False, True])
+def test_a_rule_sees_the_gaps_and_its_own_noise_allows_for_them(square_root):
+    masks, readings = [], gappy()
+
+    class OwnNoise(tf.UpdateRule):
+        def forward(self, measurement):
+            masks.append(measurement.observed)
+            other = measurement.with_noise(torch.tensor([[[0.5, 0.1], [0.1, 0.3]]]))
+            return other.correction(other.kalman_gain())
+
+    layers = (FILTERS["KF"](update=x, square_root=square_root, backend="torch") for x in (OwnNoise(), None))
+    close(*[layer(readings)[:3] for layer in layers])
+    assert torch.equal(torch.stack(masks[-6:], 1), readings.isfinite())
+
+
 @pytest.mark.parametrize("make", ANY_RULE.values(), ids=ANY_RULE)
 def test_before_training_the_gain_is_kalmans(make):
     readings, plain = gappy(), make(backend="torch")
@@ -135,5 +150,7 @@ def test_a_rule_that_breaks_the_contract_is_named(blank, answer, error, words, c
 def test_what_cannot_have_this_memory_says_so():
     with pytest.raises(NotImplementedError, match="an IMM takes no rule with memory"):
         tf.IMM([FILTERS["KF"](update=Wariness()), FILTERS["KF"]()], [[0.9, 0.1], [0.1, 0.9]])(gappy())
+    with pytest.raises(ValueError, match="initial holds a rule's memory"):
+        FILTERS["KF"](initial=FILTERS["KF"](update=Wariness(), backend="torch")(gappy()).final)
     with pytest.raises(ValueError, match=r"LearnedGain\(3, 2\) is used with states and observations of sizes 2 and 2"):
         FILTERS["KF"](update=tf.LearnedGain(3, 2))(gappy())

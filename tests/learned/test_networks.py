@@ -1,5 +1,6 @@
 """What networks hold, inside an EKF."""
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -58,6 +59,16 @@ def test_a_spectral_norm_goes_on_iterating(norm, backend):
     sum(layer(gappy()).mean.sum() for _ in range(6)).backward()
     assert all(module.training for module in layer.modules())
     close(torch.linalg.matrix_norm(linear.eval().weight, 2), 1.0, 1e-6)
+
+
+@pytest.mark.parametrize("name", quick_for(["embedding"], {x: x for x in NETWORKS if "attention" not in x}))
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_stream_is_fused_and_frozen(name):
+    layer, controls = around(NETWORKS[name](), "fused"), [torch.randint(5, (6, 1))] * (name == "embedding")
+    stream, readings = layer.stream(), gappy()[0]
+    means = [stream.step(*each).copy() for each in zip(readings, *controls)]
+    layer.backend = "torch"
+    close(np.stack(means), layer.eval()(readings, *controls).mean)
 
 
 def test_an_index_out_of_range_is_an_error(cpu_backend):

@@ -6,6 +6,8 @@ from torch import distributions, nn
 
 import torchfilter as tf
 from tests.zoo import close, gappy, quick_for, value_and_gradients
+from torchfilter.training import FilterModule, SequenceDataModule
+from torchfilter.training._fitting import quiet_trainer
 
 KINDS = tf.ExtendedKalmanFilter, tf.UnscentedKalmanFilter
 LIKELIHOODS = {
@@ -76,10 +78,44 @@ def test_a_huge_count_does_not_overflow(kind, float32):
     assert abs(3 * result.mean[-1].exp() / 1e5 - 1) < 0.1 and result.log_likelihood.isfinite().all()
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_chance_that_is_rounded_away_comes_back(kind, side, float32):
+    def last(**options):
+        start, ((name, link),) = tf.Gaussian([120.0 * side], 4.0), options.items()
+        likelihood = lambda z: distributions.Bernoulli(**{name: link(z)})  # noqa: E731
+        layer = kind(nn.Identity(), nn.Identity(), 0.1, initial=start, likelihood=likelihood, backend="torch")
+        return layer(torch.full((60, 1), (1 - side) / 2)).final.mean
+
+    assert -10 < side * last(logits=nn.Identity()) < -2
+    with pytest.raises(FloatingPointError, match="leaves the reading no chance"):
+        last(probs=torch.sigmoid)
+
+
+def test_no_exposure_is_as_a_gap():
+    start, exposures = tf.Gaussian(torch.zeros(1), 1.0), torch.tensor([[[1.0], [0], [2]], [[0], [0], [1]]])
+    layer = tf.ExtendedKalmanFilter(
+        decay, lambda x, c: c * x.exp(), 0.1, initial=start, likelihood=distributions.Poisson
+    )
+    counts, results = layer.simulate(3, 2, context=exposures).observations, []
+    for readings in (counts, counts.where(exposures > 0, torch.nan)):
+        score = layer(readings, context=exposures).log_likelihood
+        results.append((score, torch.autograd.grad(score.sum(), layer.process_noise.log_factor)))
+    close(*results)
+
+
 def test_fit_finds_the_true_noise():
     readings = wandering(likelihood=LIKELIHOODS["Poisson"]).simulate(200, 64).observations
     tf.fit(layer := wandering(q=1.0, likelihood=LIKELIHOODS["Poisson"]), readings)
     assert layer.process_noise().item() == pytest.approx(0.05, rel=0.1)
+
+
+def test_lightning_scores_the_likelihood_by_default():
+    layer, readings = wandering(likelihood=LIKELIHOODS["Poisson"], backend="torch"), torch.ones(2, 3, 1)
+    with quiet_trainer() as trainer:
+        data = SequenceDataModule({"observations": readings}, {"observations": readings})
+        (logged,) = trainer.validate(FilterModule(layer), data, verbose=False)
+    close(logged["val_loss"], -layer(readings).log_likelihood.mean())
 
 
 @pytest.mark.parametrize("reading", [-1.0, 0.5])
@@ -96,6 +132,8 @@ def test_a_reading_that_cannot_be_is_an_error(reading, cpu_backend):
         ({"likelihood": LIKELIHOODS["Poisson"], "r": 1.0}, "observation_noise or likelihood, and not both"),
         ({"likelihood": torch.exp}, "must return a torch Distribution"),
         ({"likelihood": lambda z: distributions.Dirichlet(z.exp())}, "Dirichlet joins them"),
+        ({"likelihood": lambda z: distributions.VonMises(z, 1.0)}, "with observation_angles"),
+        ({"r": torch.exp}, "goes in a StateNoise"),
         ({"r": 1.0, "relinearizations": -1}, "relinearizations must be"),
         ({"r": tf.StateNoise(lambda x: x[:, :1])}, r"observation_noise must give variances \[batch, k\]"),
         ({"r": 1.0, "q": tf.StateNoise(lambda x: x - 5)}, "process_noise gave a negative variance"),

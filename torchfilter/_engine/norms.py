@@ -33,12 +33,17 @@ def spectral_norms_held(layer: nn.Module) -> Iterator[None]:
                 setattr(module, name, vector.clone())
             iterate()
     try:
-        for module in norms:
-            module.training = False
+        if norms:
+            stop_spectral_norms(layer)
         yield
     finally:
         for module in norms:
             module.training = True
+
+
+def stop_spectral_norms(layer: nn.Module) -> None:
+    for module in dict(_spectral_norms(layer)):
+        module.training = False
 
 
 def _spectral_norms(module: nn.Module) -> Iterator[tuple[nn.Module, Callable[[], object]]]:

@@ -117,8 +117,9 @@ def _arguments(frozen: FrozenFilter, start: State, control: Any, context: Any) -
     options = {name: torch.from_numpy(x)[:, None] for name, x in given.items()}
     try:
         ahead = layer.forecast(frozen.belief(start), 1, check=False, **options)  # type: ignore[arg-type]
-    except IndexError as error:
-        raise Unfusable(f"the model fails on a control or a context of floats, of shapes {shapes}: {error}") from None
+    except (IndexError, RuntimeError) as error:
+        given_as = f"a control or a context of floats, of shapes {shapes} (an index needs .long() in the model)"
+        raise Unfusable(f"the model fails on {given_as}: {error}") from None
     return {"observations": np.nan_to_num(ahead.observation_mean[:, 0].numpy())} | given
 
 

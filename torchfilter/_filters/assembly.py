@@ -103,7 +103,7 @@ class ModelFilter(FilterSettings[BeliefT]):
             return as_tensor("observation_noise", noise).shape[-1]
         if self._observation_size:
             return self._observation_size
-        state, context = call.axes.first_step(present(inputs.mean)), inputs.context
+        state, context = call.axes.first_step(present(inputs.mean)).expand(call.axes.layout.batch, -1), inputs.context
         example: Inputs[Tensor] = Inputs(context=context and call.axes.first_step(context))
         with torch.no_grad():
             return model.observation.evaluate(state, example).shape[-1]

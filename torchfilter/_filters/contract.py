@@ -17,13 +17,11 @@ from torch import Tensor, nn
 
 from .._checks import has_values
 from .._engine.compiler.watching import outside_inference_mode
-from .._engine.products import identity
 from .._engine.recurrence import Input
 from .._engine.torch_internals import MISSING, DispatchMode, forbids_kernels
 from .._engine.trees import present
-from .._maths.rules.measurement import Measurement
 from .._maths.rules.updates import UpdateRule, apply_rule
-from .._maths.steps.description import is_own
+from .._maths.steps.description import example_for_a_rule, is_own
 from .._maths.steps.plan import Model
 from .._maths.tensors import Inputs
 from .call import Call
@@ -113,14 +111,9 @@ def _holders(function: object) -> list[object]:
 
 def _update(model: Model, states: Tensor, context: Tensor | None = None) -> Tensor:
     """A rule's correction and memory, for a measurement that differs from row to row as the states do."""
-    size, count, scale = model.states.dimension, model.observations.dimension, states.sin()[:, :1]
-    spread, rows = (2 + scale[..., None]) * identity(size, states), len(states)
-    matrix = torch.eye(count, size, dtype=states.dtype, device=states.device).expand(rows, -1, -1)
-    measurement = Measurement(spread, matrix, 6 * scale.expand(-1, count), identity(count, states)[None])
-    measurement.mean, measurement.expected = states, scale.expand(-1, model.observations.size)
-    blank = model.rule.initial_memory()
-    measurement.context, measurement.memory = context, None if blank is None else blank.to(states) + 0.1 * scale
-    correction, memory = apply_rule(model.rule, measurement)
+    blank, rows = model.rule.initial_memory(), len(states)
+    inputs = Inputs(context=context, memory=None if blank is None else blank.to(states) + 0.1 * states[:, :1].sin())
+    correction, memory = apply_rule(model.rule, example_for_a_rule(model, states, inputs))
     parts = [x for x in (correction.shift, correction.covariance, memory) if x is not None]
     return torch.cat([x.flatten(1).expand(rows, -1) for x in parts], -1)
 

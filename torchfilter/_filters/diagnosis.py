@@ -20,6 +20,10 @@ from .._maths.steps.plan import Model
 from .._maths.tensors import Inputs, Results
 from .call import Call
 
+_NO_CHANCE = (
+    "the likelihood has no finite mean or variance there, or leaves the reading no chance (logits= and float64 keep "
+    "small chances)"
+)
 _UNUSED_BRANCH = (
     ". A Jacobian is NaN even if only the unused branch of a `where` is, as in where(w == 0, 1, sin(w) / w): give that "
     "branch a harmless input, or use torch.sinc"
@@ -89,7 +93,7 @@ def explain_failure(
         if given and not given.tensor.is_floating_point():
             cause = f"an index in the {name} is out of range, or {cause}"
     if any(model.has_likelihood for model, _ in models):
-        cause = f"the likelihood has no finite mean, variance and density for that state and reading, or {cause}"
+        cause = f"{_NO_CHANCE}, or {cause}"
     for name in ("process_noise", "observation_noise"):
         if any(isinstance(getattr(model, name), NoiseMap) for model, _ in models):
             cause = f"{name} gave a negative variance or no covariance, or {cause}"

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import check_count
 from .._engine.recurrence import Input
-from .._engine.tracing import can_inspect
+from .._engine.tracing import active_tracer, can_inspect
 from .._engine.trees import present
 from .._maths.linearizations.functions import Function
 from .._maths.linearizations.likelihoods import Likelihood, LikelihoodMap
@@ -98,12 +98,13 @@ class FunctionFilter(ModelFilter[BeliefT]):
         raise NotImplementedError
 
     def _with_model_inputs(self, call: Call, model: Model, inputs: Inputs[Input], size: int | None) -> Inputs[Input]:
-        """Integer controls become floats, which can be fused, unless that rounds them or the transition fails on it."""
+        """Integer controls become floats, unless that rounds them or the transition fails on it."""
         if isinstance(self.transition, Tensor):
             if inputs.controls is not None:
                 raise ValueError("controls need a transition that is a function of them, and this one is a matrix")
             return inputs._replace(transition=inputs.transition or call.axes.held("transition", self.transition))
-        if inputs.controls is None or inputs.controls.tensor.is_floating_point():
+        # A stream's job is traced, once its controls have been through this.
+        if inputs.controls is None or inputs.controls.tensor.is_floating_point() or active_tracer():
             return inputs
         floats, axes = inputs._replace(controls=call.axes.as_floats(inputs.controls)), call.axes
         if self.control_noise is None and axes.layout.steps:

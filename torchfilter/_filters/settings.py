@@ -73,6 +73,8 @@ class FilterSettings(Filter[FilterResult, BeliefT]):
             initial = Gaussian(**initial)
         if initial is not None and not (isinstance(initial, tuple) and len(initial) == 2):
             raise TypeError(f"initial must be a Gaussian(mean, covariance), got {type(initial).__name__}")
+        if getattr(initial, "memory", None) is not None:
+            raise ValueError("initial holds a rule's memory, which only a call can go on from; pass it there")
         if update is not None and not isinstance(update, UpdateRule):
             raise TypeError(f"update must be an UpdateRule, such as GaussianUpdate(), got {update!r}")
         self.backend = check_choice("backend", backend, BACKENDS)
@@ -162,6 +164,8 @@ class FilterSettings(Filter[FilterResult, BeliefT]):
 
 
 def _as_noise(name: str, value: Any, size: int | None, dtype: torch.dtype, manifold: Manifold | None) -> Covariance:
+    if callable(value) and not isinstance(value, Covariance):
+        raise TypeError(f"{name} must be numbers or a Covariance; a function of the state goes in a StateNoise")
     noise = value if isinstance(value, Covariance) else Covariance(as_covariance_tensor(name, value, dtype))
     if size is not None and noise.size not in (None, size, *(manifold._covariance_sizes() if manifold else ())):
         raise ValueError(f"{name} must have {size} rows, got {noise.size}")

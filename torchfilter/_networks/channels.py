@@ -1,10 +1,11 @@
 """A filter for each channel of a series."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._arrays import as_tensor
 from .._checks import PlainNumbers, check_count, has_values
@@ -13,7 +14,7 @@ from .._engine.recurrence import Input
 from .._engine.trees import present
 from .._filters.axes import as_series
 from .._filters.base import Lengths
-from .._filters.beliefs import Gaussian
+from .._filters.beliefs import Gaussian, movable
 from .._filters.call import Call
 from .._filters.entering import entry
 from .._filters.forms import vouch_finite
@@ -22,14 +23,25 @@ from .._filters.results import BackendReport
 from .._maths.covariance import Covariance, as_covariance_tensor
 from .._maths.linalg import is_finite
 from .._maths.motion import integrated_noise, integrator
-from .._maths.rules.updates import UpdateRule
+from .._maths.rules.updates import GaussianUpdate, UpdateRule
+
+
+@movable
+class Progress(NamedTuple):
+    """Where a `ChannelFilter` has got to."""
+
+    belief: Gaussian
+    # `[..., channels, k]`: the readings from whose median each channel starts, with NaN for those yet to come.
+    opening: Tensor
 
 
 class ChannelFilter(PlainNumbers):
     """A causal filter for each channel, from `[batch, time, channels]` to the same shape, where a GRU might stand.
 
-    Each channel is a level with its derivatives, driven by white noise, and has two variances of its own to learn. It
-    starts at its first reading, and gives 0 before that. An entry that is not finite is missing, and is filled in.
+    Each channel is a level with its derivatives, driven by white noise, and has two variances of its own to learn. An
+    entry that is not finite is missing, and is filled in. A channel starts at its first reading, and gives 0 before
+    that. Under any rule but Kalman's it trusts no reading alone: it starts at the median of its first three, and until
+    then counts those yet to come as 0.
 
     Args:
         channels: The size of the last axis.
@@ -42,7 +54,7 @@ class ChannelFilter(PlainNumbers):
 
     Attributes:
         process_noise: A diagonal `Covariance` with a row for each channel. So too `observation_noise`.
-        backend: It may be changed between calls.
+        backend: It may be changed between calls, as may `update`.
         last_backend: A `BackendReport` of the latest call.
 
     Example:
@@ -75,23 +87,23 @@ class ChannelFilter(PlainNumbers):
         self.filter = _Channels(*model, update=update, backend=backend).to(torch.get_default_dtype())
 
     def forward(
-        self, series: Tensor, initial: Gaussian | None = None, *, lengths: Lengths = None, return_final: bool = False
+        self, series: Tensor, initial: Progress | None = None, *, lengths: Lengths = None, return_final: bool = False
     ) -> Any:
-        """The filtered levels, in the shape of `series`; with `return_final`, a pair of them and the last belief.
+        """The filtered levels, in the shape of `series`; with `return_final`, a pair of them and the last state.
 
         Args:
             series: `[batch, time, channels]`. There may be several batch axes, or none.
-            initial: The last belief of an earlier call, to go on from.
+            initial: The last state of an earlier call, to go on from. It has `detach()` and `to(...)`.
             lengths: `[batch]` integers. Past its length, a sequence keeps its last levels.
         """
         series = as_series("series", series, has_time=True)
         if series.ndim < 2 or series.shape[-1] != self.channels:
             raise ValueError(f"series must have shape [batch, time, {self.channels}], got {list(series.shape)}")
         shape = *series.shape[:-2], self.channels
-        if initial is not None and not isinstance(initial, Gaussian):
-            raise TypeError(f"initial must be the belief that return_final gives, got {type(initial).__name__}")
-        if initial is not None and initial.mean.shape != (*shape, self.order):
-            raise ValueError(f"initial.mean must have shape {[*shape, self.order]}, got {list(initial.mean.shape)}")
+        if initial is not None and not isinstance(initial, Progress):
+            raise TypeError(f"initial must be the state that return_final gives, got {type(initial).__name__}")
+        if initial is not None and (given := initial.belief.mean.shape) != (*shape, self.order):
+            raise ValueError(f"initial must be of batch, channels and order {[*shape, self.order]}, got {list(given)}")
         if lengths is not None:
             counts = as_tensor("lengths", lengths) if getattr(lengths, "ndim", 0) else torch.as_tensor(lengths)
             if counts.shape != shape[:-1]:
@@ -110,9 +122,12 @@ class ChannelFilter(PlainNumbers):
     def backend(self) -> str:
         return self.filter.backend
 
-    @backend.setter
-    def backend(self, name: str) -> None:
-        self.filter.backend = name
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A module would take a rule for a new part of its own, and pass over a property's setter.
+        if name in ("update", "backend"):
+            setattr(self.filter, name, value)
+        else:
+            super().__setattr__(name, value)
 
     @property
     def last_backend(self) -> BackendReport | None:
@@ -134,49 +149,56 @@ class _Channels(KalmanFilter):
 
     @entry
     def levels(
-        self, readings: Tensor, process: Covariance, sensor: Covariance, initial: Gaussian | None, lengths: Lengths
-    ) -> tuple[Tensor, Gaussian]:
-        """`readings` and the levels are `[..., channels, time]`. An infinite covariance marks a channel never read."""
+        self, readings: Tensor, process: Covariance, sensor: Covariance, initial: Progress | None, lengths: Lengths
+    ) -> tuple[Tensor, Progress]:
+        """`readings` and the levels are `[..., channels, time]`."""
         call = self._observed_call("forward", readings.unsqueeze(-1), None, None, lengths, {})
-        axes, order = call.axes, len(self.transition)
+        axes, order, needed = call.axes, len(self.transition), 1 if type(self.update) is GaussianUpdate else 3
         q, r = (
             noise._variances(readings.shape[-2], axes.dtype).expand(axes.batch_shape)[..., None, None]
             for noise in (process, sensor)
         )
-        first, is_running = _first_readings(call)
-        start = Gaussian(torch.nn.functional.pad(first, (0, order - 1)), r * identity(order, r))
+        opening, counts = _opening(call, initial, needed)
+        medians = _running_medians(opening.nan_to_num(0))
+        start = Gaussian(pad(axes.unflatten(medians[:, -1:]), (0, order - 1)), r * identity(order, r))
         if initial is not None:
-            is_known = is_finite(initial.covariance[..., :1])
-            mean = torch.where(is_known[..., 0], initial.mean, start.mean)
-            start = initial._replace(mean=mean, covariance=torch.where(is_known, initial.covariance, start.covariance))
+            goes_on, (mean, covariance) = is_finite(initial.opening[..., -1:]), initial.belief
+            covariance = torch.where(goes_on[..., None], covariance, start.covariance)
+            start = initial.belief._replace(mean=torch.where(goes_on, mean, start.mean), covariance=covariance)
         vouch_finite(start.covariance)
-        has_begun = None
-        if is_running is not None:
-            is_running = is_running if initial is None else is_running | is_known.flatten(0, -3)[:, 0]
+        if counts is not None or needed > 1:
+            steps = torch.arange(1, axes.layout.steps + 1, device=axes.device)[None]
+            is_running = (steps if counts is None else counts) >= needed
             active = is_running if axes.active is None else is_running & axes.active
-            running = Input(active.to(axes.dtype), (1,), axes.layout.batch, timed=True)
-            call = call._replace(series=call.series._replace(active=running))
-            has_begun = axes.unflatten(is_running.any(-1))[..., None, None]
-            has_begun = has_begun if initial is None else has_begun | is_known
+            series = call.series._replace(active=Input(active.to(axes.dtype), (1,), len(active), timed=True))
+            call = call._replace(series=series)
         noises = {"process_noise": q * self.process_noise.base.to(q.dtype), "observation_noise": r}
         options: Any = {name: noise.unsqueeze(-3) for name, noise in noises.items()}
-        plan = call.plan._replace(wanted=("mean", "level"))
-        job = self._job(call._replace(plan=plan, belief=start, options=options))
+        job = self._job(call._replace(plan=call.plan._replace(wanted=("mean", "level")), belief=start, options=options))
         outcome = job.run()
-        levels, final = present(outcome.results.mean).view(readings.shape), job.belief(outcome.final)
-        assert isinstance(final, Gaussian)
-        if has_begun is None:
-            return levels, final
-        levels = torch.where(present(is_running).view(readings.shape), levels, 0.0)
-        return levels, final._replace(covariance=torch.where(has_begun, final.covariance, math.inf))
+        levels = present(outcome.results.mean).squeeze(-1)
+        if counts is not None:
+            levels = torch.where(is_running, levels, medians.gather(1, counts.clamp(max=needed)))
+        elif needed > 1:
+            levels = torch.cat([medians[:, 1:needed], levels[:, needed - 1 :]], 1)
+        return axes.unflatten(levels), Progress(cast(Gaussian, job.belief(outcome.final)), axes.unflatten(opening))
 
 
-def _first_readings(call: Call) -> tuple[Tensor, Tensor | None]:
-    """`[..., channels, 1]`, or 0; and, unless all start at once, `[sequences, time]`: the steps from those on."""
+def _opening(call: Call, initial: Progress | None, needed: int) -> tuple[Tensor, Tensor | None]:
+    """Each sequence's first readings; and, unless those are its first steps, how many it has had by each step."""
     axes = call.axes
-    readings = axes.unfolded(present(call.series.observations))[..., 0]
-    if call.plan.complete_observations and axes.layout.steps:
-        return axes.unflatten(readings[:, :1]), None
+    readings = axes.unfolded(present(call.series.observations)).squeeze(-1)
+    if initial is None and call.plan.complete_observations and axes.layout.steps >= needed:
+        return readings[:, :needed], None
+    earlier = readings.new_full((1, needed), math.nan) if initial is None else initial.opening.flatten(0, -2)
     is_read = is_finite(readings) if axes.active is None else is_finite(readings) & axes.active
-    counts = is_read.cumsum(-1)
-    return axes.unflatten(torch.where(is_read & (counts == 1), readings, 0.0).sum(-1, keepdim=True)), counts > 0
+    counts = is_finite(earlier).sum(-1, keepdim=True) + is_read.cumsum(-1)
+    found = torch.stack([is_read & (counts == place + 1) for place in range(needed)], 1)
+    values = torch.where(found, readings[:, None], 0.0).sum(-1)
+    return torch.where(found.any(-1), values, earlier.to(values.dtype)), counts
+
+
+def _running_medians(opening: Tensor) -> Tensor:
+    """`[sequences, 1 + k]`, after 0 to `k` of `k` readings. The missing ones count as 0."""
+    size = opening.shape[-1]
+    return pad(opening, (size, 0)).unfold(-1, size, 1).sort(-1).values[..., size // 2]

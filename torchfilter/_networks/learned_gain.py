@@ -18,7 +18,7 @@ class LearnedGain(UpdateRule):
     leaves it alone.
 
     Args:
-        n: The size of the state.
+        n: The size of the state's mean, which on `SO3` is 4.
         m: The size of an observation.
         hidden: The size of the GRU.
 

@@ -42,7 +42,8 @@ class FilterModule(LightningModule):
     Args:
         filter: A filter, or a module that is called like one.
         objective: Without truth, the observations' predictive likelihood: `"student_t"`, which outliers cannot
-            inflate, or the Gaussian `"likelihood"`. With truth, `"squared_error"` or the Gaussian `"nll"`.
+            inflate, or the Gaussian `"likelihood"`. Under either, a filter with a `likelihood` is scored by that. With
+            truth, `"squared_error"` or the Gaussian `"nll"`.
         learning_rate: Adam's, which decays to 0 over the run.
         degrees_of_freedom: Of Student's t.
         bandwidth_prior: The weight of `log(σ / σ₀)²` in the loss, for each learned bandwidth. A likelihood alone
@@ -205,7 +206,7 @@ class FilterModule(LightningModule):
         return module
 
     def _run(self, batch: Batch, **options: Any) -> FilterResult:
-        if self.settings["objective"] == "student_t":
+        if self.settings["objective"] == "student_t" and getattr(self.filter, "likelihood", None) is None:
             options["degrees_of_freedom"] = self.settings["degrees_of_freedom"]
         return self(batch, **options)
 

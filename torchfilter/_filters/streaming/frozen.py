@@ -15,6 +15,7 @@ from ..._engine.binding import Bindable
 from ..._engine.compiler.watching import outside_inference_mode
 from ..._engine.driver import BACKENDS
 from ..._engine.loop import with_leading_axes
+from ..._engine.norms import stop_spectral_norms
 from ..._engine.recurrence import Input
 from ..._engine.trees import leaves, map_tree, named_leaves
 from ..._maths.covariance import Covariance
@@ -68,6 +69,7 @@ class FrozenFilter:
             self.layer = snapshot(layer, None if own == self.dtype else self.dtype)
         # It checks calls, and explains failures, by itself; neither is worth a kernel.
         self.layer.backend = "torch"
+        stop_spectral_norms(self.layer)
         for part in self.layer.modules():
             if type(part) in (Covariance, MotionNoise):
                 cast(Covariance, part)._settle(self.dtype)

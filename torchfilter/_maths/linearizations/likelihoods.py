@@ -6,16 +6,17 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution, Independent, Poisson, VonMises
 
 from ..._engine.factors import smallest_variance
 from ..._engine.products import matmul
 from ..._engine.switches import UNVALIDATED
 from ..._engine.tracing import value_and_jacobian
 from ..._engine.trees import present
+from ..linalg import is_finite
 from ..manifolds import Frame
 from ..tensors import Inputs
-from .functions import UsersFunction
+from .functions import Function, UsersFunction
 from .linearized import Linearized
 from .maps import FunctionMap
 from .unscented import Unscented
@@ -30,13 +31,37 @@ def _mean(distribution: Distribution) -> Tensor:
 
 def _variance(distribution: Distribution) -> Tensor:
     variance = distribution.variance
-    # A chance that has been rounded to 1 must not pass for an exact reading.
-    rounding = torch.finfo(variance.dtype).eps * distribution.mean.abs() if _is_discrete(distribution) else 0.0
-    return torch.where(variance >= 0, variance + rounding + smallest_variance(variance.dtype), math.nan)
+    return torch.where(variance >= 0, variance + _floor(distribution), math.nan)
+
+
+def _floor(distribution: Distribution) -> Tensor:
+    """What is added to a variance: a chance that is rounded to 0 or 1 must not pass for an exact reading."""
+    has_logits, mean = _has_logits(distribution), distribution.mean
+    rounding = torch.finfo(mean.dtype).eps * _is_discrete(distribution)
+    return rounding * mean.abs() + (rounding**2 if has_logits else smallest_variance(mean.dtype))
 
 
 def _is_discrete(distribution: Distribution) -> bool:
     return bool(getattr(distribution.support, "is_discrete", False))
+
+
+def _has_logits(distribution: Distribution) -> bool:
+    """Whether it was built from them, so that its density keeps its digits however small a chance is."""
+    return _is_discrete(distribution) and "logits" in vars(distribution)
+
+
+def _log_odds(distribution: Distribution) -> Tensor:
+    """Of 1 against 0: the natural parameter of a distribution of counts. It is 0 for one that has no logits."""
+    has_logits, zeros = _has_logits(distribution), torch.zeros_like(distribution.mean)
+    odds = distribution.log_prob(zeros + 1) - distribution.log_prob(zeros) if has_logits else zeros
+    return torch.where(is_finite(odds), odds, 0.0)
+
+
+def _sloping_mean(distribution: Distribution, centre: Tensor) -> Tensor:
+    """By the log-odds, a mean's slope is its variance. With the floor's share, it outlasts a rounding to 0 or 1."""
+    if not _has_logits(distribution):
+        return distribution.mean
+    return distribution.mean + _floor(distribution) * (_log_odds(distribution) - centre)
 
 
 def _is_possible(distribution: Distribution, readings: Tensor) -> Tensor:
@@ -44,7 +69,15 @@ def _is_possible(distribution: Distribution, readings: Tensor) -> Tensor:
 
 
 def _log_density(distribution: Distribution, readings: Tensor) -> Tensor:
-    return torch.where(_is_possible(distribution, readings), distribution.log_prob(readings), math.nan)
+    is_possible = _is_possible(distribution, readings)
+    if _is_discrete(distribution) and not _has_logits(distribution):
+        # The update would pass over a reading whose chance has been rounded away.
+        is_uncertain = distribution.variance > _floor(distribution)
+        is_possible = is_possible & (is_uncertain | ((readings - distribution.mean).abs() < 0.5))
+    if type(distribution) is Poisson:
+        # At a rate of 0, torch's gradient is NaN.
+        distribution = Poisson(distribution.rate.clamp(min=smallest_variance(readings.dtype)))
+    return torch.where(is_possible, distribution.log_prob(readings), math.nan)
 
 
 class LikelihoodMap(FunctionMap):
@@ -90,10 +123,19 @@ class LikelihoodMap(FunctionMap):
         seen.variances = seen.average(variances) if isinstance(seen, Unscented) else variances(frame.point)
         return seen
 
+    def near(self, point: Tensor, inputs: Inputs) -> Function:
+        parameters_of = partial(super().evaluate, inputs=inputs)
+        mean_of = self._mean_near(parameters_of(point))
+        return lambda state: mean_of(parameters_of(state))
+
+    def _mean_near(self, parameters: Tensor) -> Function:
+        centre = self._ask(_log_odds, parameters)
+        return lambda each: self._ask(_sloping_mean, each, centre.expand(*each.shape[:-1], -1))
+
     def _jacobian(self, state: Tensor, inputs: Inputs) -> Tensor:
         parameters, jacobian = super().evaluate(state, inputs), present(self.jacobian)
         jacobian.shapes = [(parameters.shape[-1], state.shape[-1])]
-        _, slopes = value_and_jacobian(partial(self._ask, _mean), parameters)
+        _, slopes = value_and_jacobian(self._mean_near(parameters), parameters)
         return matmul(slopes, jacobian(state, self.second_argument(state, inputs)))
 
     def _ask(self, question: Question, parameters: Tensor, *readings: Tensor) -> Tensor:
@@ -109,6 +151,8 @@ class LikelihoodMap(FunctionMap):
             while isinstance(distribution, Independent):
                 distribution = distribution.base_dist
             name, shape = type(distribution).__name__, distribution.batch_shape
+            if isinstance(distribution, VonMises):
+                raise ValueError("likelihood takes no VonMises; give observation_noise, with observation_angles")
             if distribution.event_shape:
                 raise ValueError(
                     f"likelihood must give each entry of a reading a distribution of its own, and {name} joins them. "
@@ -122,9 +166,8 @@ class LikelihoodMap(FunctionMap):
             try:
                 return question(distribution, *readings)
             except NotImplementedError as error:
-                if question not in (_mean, _variance):
-                    raise
-                raise TypeError(f"likelihood must give a distribution with a mean and a variance: {name}") from error
+                lacking = f"likelihood must give a distribution with a mean, a variance and a density: {name}"
+                raise TypeError(lacking) from error
 
     def probe(self, state: Tensor, inputs: Inputs) -> list[Tensor]:
         mean, *jacobian = super().probe(state, inputs)

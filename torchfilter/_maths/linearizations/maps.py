@@ -93,10 +93,12 @@ class FunctionMap:
     def evaluate(self, state: Tensor, inputs: Inputs) -> Tensor:
         return self.function(state, self.second_argument(state, inputs))
 
-    def linearize(self, frame: Frame, root: Callable[[], Tensor], inputs: Inputs) -> Linearized:
-        def function(state: Tensor) -> Tensor:
-            return self.evaluate(state, inputs)
+    def near(self, point: Tensor, inputs: Inputs) -> Function:
+        """What is linearised about this point."""
+        return lambda state: self.evaluate(state, inputs)
 
+    def linearize(self, frame: Frame, root: Callable[[], Tensor], inputs: Inputs) -> Linearized:
+        function = self.near(frame.point, inputs)
         if self.sigma_points:
             return Unscented(function, frame, root(), present(self.target), self.sigma_points, self.keeps_error)
         jacobian = (lambda state: self._jacobian(state, inputs)) if self.jacobian else None

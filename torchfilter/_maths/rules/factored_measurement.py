@@ -115,7 +115,7 @@ class FactoredMeasurement(_InWhitenedState):
             raise AttributeError(name)
         return makers[name]()
 
-    def with_noise(self, noise: Tensor) -> Measurement:
+    def _with_noise(self, noise: Tensor) -> Measurement:
         other = FactoredMeasurement(
             self.root,
             self.scaled,
@@ -127,7 +127,7 @@ class FactoredMeasurement(_InWhitenedState):
             self.floors,
         )
         other.made = self.made
-        return self._same_step(other)
+        return other
 
     def kalman_gain(self) -> Tensor:
         self._kalman_gain = matmul(self.root, solve_transposed(self.innovation_factor, self._gain.mT).mT)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._engine.factors import cholesky
 from ..._engine.products import cholesky_solve, diagonal, identity, matmul, matvec, solve_lower
-from ..linalg import joseph, saturate, squared_distance, whiten
+from ..linalg import joseph, restrict, saturate, squared_distance, whiten
 
 # Against a noise of zero, the rounding left in a residual would make every observation an outlier. So a whitened
 # residual is measured against the noise plus this many roundings of the innovation's standard deviation.
@@ -98,10 +98,19 @@ class Measurement:
         self.innovation_covariance = matmul(matrix, self.cross_covariance, self.total_noise)
         self.innovation_factor = cholesky(self.innovation_covariance)
 
+    @property
+    def observed(self) -> Tensor:
+        """`[batch, m]`: true for each entry that is not missing."""
+        everything = torch.ones_like(self.innovation, dtype=torch.bool)
+        return everything if self._observed is None else everything & self._observed
+
     def with_noise(self, noise: Tensor) -> "Measurement":
-        """The same measurement with another `R`."""
+        """The same measurement with another `R`. A missing entry's row and column are unused."""
+        return self._same_step(self._with_noise(noise if self._observed is None else restrict(noise, self._observed)))
+
+    def _with_noise(self, noise: Tensor) -> "Measurement":
         parts = self.covariance, self.matrix, self.innovation, noise, self.linearization_error, self.centre_offset
-        return self._same_step(Measurement(*parts))
+        return Measurement(*parts)
 
     def _same_step(self, other: "Measurement") -> "Measurement":
         for name in ("mean", "expected", "context", "memory", "_observed"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 
+import torch
 from torch import Tensor
 
 from ..._engine.norms import has_hooks
@@ -63,25 +64,26 @@ def describe_model(model: Model, plan: Plan) -> Description:
         inputs: Inputs = Inputs(controls=examples.controls, context=examples.context, memory=examples.memory)
         state, inputs = present(examples.mean)[:, 0], map_tree(lambda x: x[:, 0], inputs)
         results: list[object] = [each.probe(state, inputs) for each in functions]
-        return [*results, apply_rule(model.rule, _example(model, state, inputs))] if probes_rule else results
+        return [*results, apply_rule(model.rule, example_for_a_rule(model, state, inputs))] if probes_rule else results
 
     watches = bool(functions) or probes_rule
     return Description(tuple(settings), tensors, probe if watches else None, opaque, _HOOKED if hooked else None)
 
 
-def _example(model: Model, state: Tensor, inputs: Inputs[Tensor]) -> Measurement:
-    """It has the shapes of the one that a whole step makes, and lacks the same parts."""
-    n, m, sensor = model.states.dimension, model.observations.dimension, model.observation
+def example_for_a_rule(model: Model, states: Tensor, inputs: Inputs[Tensor]) -> Measurement:
+    """It has the shapes of one that a whole step makes, lacks the same parts, and differs by row as the states do."""
+    n, m, sensor, rows = model.states.dimension, model.observations.dimension, model.observation, len(states)
     has_error = isinstance(sensor, FunctionMap) and sensor.sigma_points and sensor.keeps_error
     has_centre = isinstance(model.transition, FunctionMap) and model.transition.sigma_points
+    scale = states[:, :1].sin()
     example = Measurement(
-        identity(n, state)[None],
-        state.new_zeros(1, m, n),
-        state.new_zeros(1, m),
-        identity(m, state)[None],
-        state.new_zeros(1, m, m) if has_error else None,
-        state.new_zeros(1, n) if has_centre else None,
+        (2 + scale[..., None]) * identity(n, states),
+        torch.eye(m, n, dtype=states.dtype, device=states.device).expand(rows, -1, -1),
+        6 * scale.expand(-1, m),
+        identity(m, states)[None],
+        states.new_zeros(rows, m, m) if has_error else None,
+        states.new_zeros(rows, n) if has_centre else None,
     )
-    example.mean, example.expected = state, state.new_zeros(1, model.observations.size)
+    example.mean, example.expected = states, scale.expand(-1, model.observations.size)
     example.context, example.memory = inputs.context, inputs.memory
     return example
