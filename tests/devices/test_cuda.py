@@ -13,6 +13,7 @@ from tests.devices import stand_in
 from tests.devices.driver import Driver
 from tests.devices.stand_in import waits
 from tests.devices.test_starts_and_fits import agrees, exact, track, tracker
+from tests.filters.subjects import PAIRINGS
 from tests.zoo import FILTERS, close, gappy, value_and_gradients
 from torchfilter._engine.cuda import launcher, runtime
 from torchfilter._engine.registry import registry
@@ -71,7 +72,7 @@ def test_a_channel_filter_with_a_learned_gain(device):
     assert layer.last_backend.name == "fused" and not waited
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", [name for name in FILTERS if name not in PAIRINGS])
 def test_auto_takes_the_kernel_and_never_waits(name, device, driver):
     make, data = FILTERS[name], (gappy(), torch.randn(3, 6, 1))
     layer, remote = make().to(device), [x.to(device) for x in data]

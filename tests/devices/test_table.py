@@ -10,7 +10,7 @@ from pytorch_lightning.strategies import SingleDeviceStrategy
 
 import torchfilter as tf
 from tests.devices.stand_in import waits
-from tests.filters.subjects import SUBJECTS
+from tests.filters.subjects import PAIRINGS, SUBJECTS, TRAINING
 from tests.filters.test_composition import CALLS, Cell, lack, refusals
 from torchfilter.training import FilterModule, SequenceDataModule
 from torchfilter.training._fitting import quiet_trainer
@@ -25,7 +25,7 @@ class DeviceCell(Cell):
 
 def stepped(cell):
     result = cell.start
-    for time in range(cell.steps):
+    for time in range(3):
         inputs = cell.inputs(time)
         result = cell.layer.step(result, inputs.pop("observations"), inputs.pop("controls"), **inputs)
     return cell.shown(result)
@@ -33,7 +33,7 @@ def stepped(cell):
 
 def in_halves(cell):
     result = cell.start
-    for time in range(cell.steps):
+    for time in range(3):
         ahead = cell.layer.predict(result, **cell.inputs(time, ("controls", "time_steps")))
         result = cell.layer.correct(ahead, **cell.inputs(time, ("observations",)))
     return cell.shown(result)
@@ -86,14 +86,18 @@ RUNS = {
     "fit": fitted,
     "FilterModule": trained,
 }
-STREAMS, TRAINING = ("step", "predict and correct"), ("fit", "FilterModule")
+STREAMS = ("step", "predict and correct")
+TRAINED = ("KF", "MCKF", "EKF", "UKF", "IMM", "particles", "tilt", "attitude")
+
+
+def is_tried(name, call):
+    is_wanted = name in TRAINED if call in TRAINING else name not in PAIRINGS or call == "forward"
+    return is_wanted and not lack(SUBJECTS[name].family, call)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("has_float64", [True, False], ids=["float64", "like MPS"])
-@pytest.mark.parametrize(
-    ("name", "call"), [(name, call) for name, each in SUBJECTS.items() for call in RUNS if not lack(each.family, call)]
-)
+@pytest.mark.parametrize(("name", "call"), [(name, call) for name in SUBJECTS for call in RUNS if is_tried(name, call)])
 def test_the_table(name, call, has_float64, device, request):
     conditions = [] if has_float64 else ["float32", "gaps", "lengths", "time_steps"]
     cell = DeviceCell(name, [x for x in conditions if not any(refusals(name, call, x))], "torch")

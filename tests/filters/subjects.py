@@ -340,3 +340,7 @@ SUBJECTS = {
     "attitude": inertial("attitude", tf.AttitudeFilter),
     "attitude with a magnetometer": inertial("attitude", tf.AttitudeFilter, has_magnetometer=True),
 }
+# These only pair choices that others have too, so the sweeps give them less time.
+PAIRINGS = ("MCKF one step", "MCUKF", "IMM of two sizes", "attitude")
+# Training runs `forward` again and again, in a way that depends on the family alone.
+TRAINING = ("fit", "FilterModule")

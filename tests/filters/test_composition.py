@@ -12,7 +12,7 @@ from pytorch_lightning import Callback
 from scipy.spatial.transform import Rotation
 
 import torchfilter as tf
-from tests.filters.subjects import DT, IMU_LENGTHS, LENGTHS, SUBJECTS, array
+from tests.filters.subjects import DT, IMU_LENGTHS, LENGTHS, PAIRINGS, SUBJECTS, TRAINING, array
 from tests.transcription import OneModel, by_sigma_points
 from torchfilter.training import FilterModule, SequenceDataModule
 from torchfilter.training._fitting import quiet_trainer
@@ -474,14 +474,20 @@ CONDITIONS = ["plain", "gaps", "lengths", "no batch", "two axes", "float32", "gr
 TOGETHER = ("gaps", "lengths", "two axes", "time_steps", "gradients"), ("no batch", "float32")
 CHEAPER_FUSED = ("SO3", "fit"), *((name, "FilterModule") for name in SUBJECTS if "attitude" in name)
 
+TRAINED_ON_BOTH = ("KF", "UKF", "likelihood", "IMM", "particles")
+
 
 def cells():
     for name, subject in SUBJECTS.items():
         for call in CALLS:
             cheap, dear = ("fused", "torch") if (name, call) in CHEAPER_FUSED else ("torch", "fused")
             groups = TOGETHER if call == "forward" else TOGETHER[:1]
+            groups = [[x for x in group if not any(refusals(name, call, x))] for group in groups]
             rows = [(cheap, [condition]) for condition in CONDITIONS]
-            rows += [(dear, [x for x in group if not any(refusals(name, call, x))]) for group in groups]
+            if name in PAIRINGS:
+                rows = [rows[0], (cheap, groups[0])]
+            is_spared = name in PAIRINGS or (call in TRAINING and name not in TRAINED_ON_BOTH)
+            rows += [(dear, group) for group in groups if call == "forward" or not is_spared]
             if call == "stream":
                 # It has none of the other conditions, and `tests/realtime` tries its clock.
                 gaps = [] if any(refusals(name, call, "gaps")) else ["gaps"]

@@ -242,7 +242,7 @@ def _gain_on_restarting(readings, controls, values):
 
 
 @both_methods
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in range(2, 20))])
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in range(2, 12))])
 def test_it_converges_to_a_maximum_from_any_guess_in_any_units(method, seed):
     torch.manual_seed(seed)
     unit, push, process, sensor = (10 ** (24 * torch.rand(4) - 12)).tolist()

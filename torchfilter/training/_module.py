@@ -16,6 +16,7 @@ from .._engine.trees import present
 from .._filters.base import Filter, refusal
 from .._filters.beliefs import Gaussian
 from .._filters.results import FilterResult
+from .._filters.settings import FilterSettings
 from .._maths.linalg import gaussian_log_density, is_finite
 from .._maths.manifolds import Euclidean, Manifold, Product
 from .._maths.rules.updates import FixedPointCorrentropy, OneStepCorrentropy
@@ -206,7 +207,8 @@ class FilterModule(LightningModule):
         return module
 
     def _run(self, batch: Batch, **options: Any) -> FilterResult:
-        if self.settings["objective"] == "student_t" and getattr(self.filter, "likelihood", None) is None:
+        scores_itself = any(isinstance(x, FilterSettings) and x.likelihood is not None for x in self.filter.modules())
+        if self.settings["objective"] == "student_t" and not scores_itself:
             options["degrees_of_freedom"] = self.settings["degrees_of_freedom"]
         return self(batch, **options)
 

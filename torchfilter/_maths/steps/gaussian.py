@@ -196,6 +196,8 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
             count = torch.ones_like(first.innovation[:, :1]) if correction.iterations is None else correction.iterations
             iterations = count[:, 0] if observed is None else torch.where(observed.any(-1), count[:, 0], 0.0)
         coarse = self.plan.watched and self.dtype == torch.float32 and first.seen.frame.basis is None
+        # Once a likelihood is linearised again, its variance is no longer that of the expected reading.
+        coarse = coarse and not (self.model.has_likelihood and self.model.relinearizations)
         results = Results(
             innovation=first.seen.frame.vector(first.innovation),
             weights=correction.weights,
