@@ -78,6 +78,6 @@ if __name__ == "__main__":
     print("| a training step | ms | in plain torch | times as fast |\n|---|---|---|---|")
     for case in (("Lorenz", 32, 100, 32), ("Lorenz", 8, 1000, 32), ("Lorenz", 32, 100, 64), ("linear", 32, 100, 32)):
         print(learned_gain(*case), flush=True)
-    for size in ((32, 100), (32, 200), (8, 1000), (128, 100)):
+    for size in ((16, 50), (32, 100), (32, 200), (8, 1000), (128, 100)):
         print(channel_filter(*size), flush=True)
     print(channel_filter(32, 200, torchfilter.OneStepCorrentropy()))

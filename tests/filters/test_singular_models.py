@@ -243,7 +243,7 @@ def test_an_unknown_start_agrees_with_statsmodels(method, model, cpu_backend):
     close(filtered.log_likelihood.sum(), theirs.llf_obs.sum(), 1e-7)
     assert filtered.covariance[0].diagonal().isinf().any()
     close(layer(y[2:], initial=layer(y[:2], initial=start).final).mean, filtered.mean[2:], 1e-7)
-    if cpu_backend == "fused" and (method != "linear" or size > 2):
+    if cpu_backend == "fused":
         return  # These backward kernels are slow to compile, and `test_unknown_start.py` compares them with the loop.
     assert torch.autograd.gradcheck(
         lambda Q: layer.smooth(y, initial=start, process_noise=Q.diag()[None, None])[:3],
