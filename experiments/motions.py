@@ -163,7 +163,7 @@ def main(
     groups = pd.DataFrame(scores, columns=["front", "test", "accuracy"]).groupby(["front", "test"]).accuracy
     mean, spread = (statistic.unstack().loc[list(fronts)] for statistic in (groups.mean(), groups.std()))
     figure, axis = panels()
-    mean.T.plot.bar(yerr=spread.T, ax=axis, rot=8, xlabel="", ylabel="accuracy, %").legend(loc="lower left")
+    mean.T.plot.bar(yerr=spread.T, ax=axis, rot=8, xlabel="", ylabel="accuracy, %").legend(bbox_to_anchor=(1, 1))
     table = groups.agg(mean_and_spread, 1).unstack().loc[list(fronts)]
     report(output, "motions", figure, table.rename_axis("accuracy, % (mean ± std)"))
 
