@@ -166,7 +166,7 @@ class LikelihoodMap(FunctionMap):
             try:
                 return question(distribution, *readings)
             except NotImplementedError as error:
-                lacking = f"likelihood must give a distribution with a mean, a variance and a density: {name}"
+                lacking = f"likelihood must give a distribution with a support, mean, variance and log_prob: {name}"
                 raise TypeError(lacking) from error
 
     def probe(self, state: Tensor, inputs: Inputs) -> list[Tensor]:
