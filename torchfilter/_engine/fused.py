@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .compiler.integers import LARGEST_INPUT, are_small
-from .compiler.trace import Blocks, Trace, TracedInput, trace
+from .compiler.trace import LARGEST_PATTERN, Blocks, Trace, TracedInput, trace
 from .compiler.watching import Fingerprint, check_plain, outside_inference_mode
 from .cpu.launcher import CpuLauncher
 from .cuda import runtime
@@ -21,13 +21,13 @@ from .kernel import Target, needs_gradient
 from .recurrence import BackendReport, Description, Input, Layout, Outcome, Recurrence
 from .reference import by_loop, check_against_loop
 from .registry import Compiled, registry
-from .repeat import LARGEST_PATTERN, Repeat
+from .repeat import Repeat
 from .torch_internals import MISSING, forbids_kernels, is_lazy
 from .trees import leaves, map_tree, named_leaves
 
 FUSED = BackendReport("fused", "the step was compiled into a kernel")
-# A kernel repeats for each sequence the work that they share, and the loop does not. This many repeated multiplications
-# in a step take about as long as the loop's Python.
+# A kernel repeats for each sequence the work that they share, and the loop does not. This many repeated operations in
+# a step take about as long as the loop's Python.
 _MOST_REPEATED_WORK = 10**7
 # A run so thin and long is worth a kernel of its own.
 _FEW_SEQUENCES, _MANY_STEPS = 2, 500
@@ -37,15 +37,17 @@ def run_fused(recurrence: Recurrence, inputs: tuple, layout: Layout, insist: boo
     description, given = _described(recurrence), named_leaves(inputs, Input)
     target = _target_for(next(iter(given.values())).tensor.device)
     is_thin = layout.batch <= _FEW_SEQUENCES and layout.steps >= _MANY_STEPS
+    blocks: Blocks = "always" if recurrence.is_brief else "sooner" if is_thin else "if large"
     # A thread holds its sequence in registers, so CUDA takes only what can be unrolled.
-    blocks: Blocks = "never" if target is CudaLauncher else "sooner" if is_thin else "if large"
-    compiled, held, tensors, record = _find_kernel(recurrence, description, inputs, given, target, insist, blocks)
+    blocks = "never" if target is CudaLauncher else blocks
+    found = _find_kernel(recurrence, description, inputs, given, target, insist, blocks)
+    compiled, held, tensors, record, patterns = found
     if target is CudaLauncher:
         check_against_loop(compiled, recurrence, inputs, layout, held, tensors)
 
     shared = (*(each.batch != layout.batch for each in given.values()), *(True,) * len(held))
     may_be_slower = compiled.kernel.program.has_blocks and not insist
-    if may_be_slower and compiled.sharing(shared).multiplications * (layout.batch - 1) > _MOST_REPEATED_WORK:
+    if may_be_slower and compiled.sharing(shared).work * (layout.batch - 1) > _MOST_REPEATED_WORK:
         raise Unfusable("the sequences share large matrices, which the torch loop computes only once")
     differentiable = needs_gradient(tensors)
     call = compiled.call(layout, shared, may_share=not differentiable)
@@ -60,14 +62,14 @@ def run_fused(recurrence: Recurrence, inputs: tuple, layout: Layout, insist: boo
     repeatable = target is CpuLauncher and not differentiable and all(map(is_, held, tensors[len(given) :]))
     repeatable = repeatable and not any(map(is_lazy, held))
     repeatable = repeatable and all(each.tensor.is_floating_point() for each in given.values())
-    repeat = partial(Repeat, compiled, call, tensors, recheck) if repeatable else None
+    repeat = partial(Repeat, compiled, call, tensors, recheck, patterns) if repeatable else None
     return Outcome(recurrence.carry_type(**final), recurrence.results_type(**whole), FUSED, finite, repeat)
 
 
 def frozen_kernel(recurrence: Recurrence, inputs: tuple, insist: bool, blocks: Blocks) -> tuple[Compiled, list[Tensor]]:
     """A CPU kernel, and copies of the model's own tensors, which it reads after the inputs."""
     description, given = _described(recurrence), named_leaves(inputs, Input)
-    compiled, _, tensors, _ = _find_kernel(recurrence, description, inputs, given, CpuLauncher, insist, blocks)
+    compiled, _, tensors, *_ = _find_kernel(recurrence, description, inputs, given, CpuLauncher, insist, blocks)
     return compiled, [tensor.detach().clone() for tensor in tensors[len(given) :]]
 
 
@@ -100,18 +102,18 @@ def _find_kernel(
     target: Target,
     insist: bool,
     blocks: Blocks,
-) -> tuple[Compiled, list[Tensor], list[Tensor], str | None]:
-    """The kernel, the model's own tensors that it reads, all its inputs, and the record of any code of the user's."""
+) -> tuple[Compiled, list[Tensor], list[Tensor], str | None, list[str | None]]:
+    """The kernel, the model's own tensors, all its inputs, the record of any user's code, and the inputs' patterns."""
     dtype, device = recurrence.dtype, next(iter(given.values())).tensor.device
     tensors, signature, patterns = [], list[Hashable](), []
-    for name, (tensor, shape, _, timed, structural) in given.items():
+    for name, (tensor, shape, _, timed, structural, free) in given.items():
         check_plain(tensor, device)
         if tensor.dtype != dtype:
             signature.append(tensor.dtype)
             tensor = _as_floats(name.rpartition(".")[2], tensor, dtype)
         tensors.append(tensor.contiguous())
         signature.append((name, shape, timed, structural))
-        patterns.append(_pattern(tensors[-1]) if structural else None)
+        patterns.append(_pattern(tensors[-1], free) if structural else None)
 
     # A tensor that the model holds in two places must be one input.
     places = {id(tensor): tensor for tensor in description.tensors}
@@ -127,7 +129,7 @@ def _find_kernel(
         suits = tensor.dtype == dtype and tensor.device == device
         tensors.append((tensor if suits else tensor.to(device, dtype)).contiguous())
         held_signature.append((tensor.shape, tensor.dtype))
-        patterns.append(_pattern(tensors[-1]) if tensor.ndim == 2 else None)
+        patterns.append(_pattern(tensors[-1]) if tensor.ndim == 2 and tensor.numel() <= LARGEST_PATTERN else None)
 
     signatures = tuple(signature), tuple(held_signature), tuple(patterns)
     key = description.settings, dtype, target, blocks, signatures, repr(aliases), record
@@ -139,7 +141,7 @@ def _find_kernel(
         if not insist:
             registry.admit(key, _family(description, given, record))
         compiled = registry.build(key, dtype, target, lambda: _trace(recurrence, inputs, held, patterns, blocks))
-    return compiled, held, tensors, record
+    return compiled, held, tensors, record, patterns
 
 
 def _as_floats(name: str, tensor: Tensor, dtype: torch.dtype) -> Tensor:
@@ -151,18 +153,27 @@ def _as_floats(name: str, tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return tensor.to(dtype)
 
 
-def _pattern(tensor: Tensor) -> str | None:
+def _pattern(tensor: Tensor, free: tuple[int, ...] | None = None) -> str | None:
     """Where a fixed, contiguous matrix has zeros and ones, which a kernel need not multiply by."""
-    if tensor.requires_grad or type(tensor) is not Tensor or not 0 < tensor.numel() <= LARGEST_PATTERN:
+    if (tensor.requires_grad and free is None) or type(tensor) is not Tensor or not tensor.numel():
         return None
     if not tensor.is_cpu or is_lazy(tensor) or tensor.untyped_storage().nbytes() < tensor.nbytes:
         return None
-    return _pattern_of_bytes(ctypes.string_at(tensor.data_ptr(), tensor.nbytes), tensor.element_size())
+    find = _pattern_of_bytes if tensor.numel() > LARGEST_PATTERN else _remembered_pattern
+    return find(ctypes.string_at(tensor.data_ptr(), tensor.nbytes), tensor.element_size(), free)
 
 
-@lru_cache(maxsize=256)
-def _pattern_of_bytes(content: bytes, element_size: int) -> str:
-    return "".join({0: "0", 1: "1"}.get(number, "?") for number in np.frombuffer(content, f"f{element_size}").tolist())
+def _pattern_of_bytes(content: bytes, element_size: int, free: tuple[int, ...] | None) -> str | None:
+    numbers = np.frombuffer(content, f"f{element_size}")
+    is_zero = numbers == 0
+    if len(numbers) > LARGEST_PATTERN and 2 * np.count_nonzero(is_zero) < len(numbers):
+        return None
+    kinds = np.full(len(numbers), b"?")
+    kinds[is_zero], kinds[numbers == 1], kinds[list(free or ())] = b"0", b"1", b"?"
+    return kinds.tobytes().decode()
+
+
+_remembered_pattern = lru_cache(maxsize=256)(_pattern_of_bytes)
 
 
 def _family(description: Description, inputs: dict[str, Input], record: str | None) -> Hashable:

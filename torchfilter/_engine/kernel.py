@@ -1,6 +1,8 @@
 """A program as a differentiable function of tensors."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,6 +18,8 @@ from .torch_internals import functorch_is_active, has_storage
 Target = Callable[[Program, torch.dtype], Launcher]
 # The same outputs from the same inputs, by the torch loop.
 Reference = Callable[[Sequence[Tensor]], Sequence[Tensor]]
+# A history that would be larger is made again in the backward pass, a stretch of about the second size at a time.
+MOST_HISTORY_BYTES, STRETCH_BYTES = 2**27, 2**24
 
 
 class Kernel:
@@ -25,6 +29,7 @@ class Kernel:
         self.program, self.dtype, self.target = program, dtype, target
         self.launcher = target(program, dtype)
         self._ports = [(port.size, port.timed) for port in program.inputs]
+        self.entries = sum(program.sizes(program.starts))
         self._variants: dict[Hashable, Kernel] = {}
 
     def __call__(
@@ -33,8 +38,29 @@ class Kernel:
         """As `Launcher.launch`. The `fallback` gives the gradients if the backward kernel cannot be built."""
         if not needs_gradient(inputs):
             return self.launch(call, inputs)
+        step_bytes = call.batch * self.entries * self.dtype.itemsize
+        if step_bytes * call.steps > MOST_HISTORY_BYTES and self.program.has_blocks and not self.program.is_adjoint:
+            return self._in_stretches(call, inputs, max(math.isqrt(call.steps), STRETCH_BYTES // step_bytes))
         *outputs, _, _, finite = _Differentiable.apply(self.with_history(), call, fallback, *inputs)
         return outputs, finite
+
+    def _in_stretches(self, call: Launch, inputs: Sequence[Tensor], length: int) -> tuple[list[Tensor], bool]:
+        sizes = [(sum(self.program.sizes(output.nodes)), output.timed) for output in self.program.outputs]
+        series = [
+            x.reshape(-1, call.steps, size).split(length, 1) if timed else None
+            for x, (size, timed) in zip(inputs, self._ports)
+        ]
+        stretches, carry, order = [], list[Tensor](), -1 if self.program.reverse else 1
+        for index, first in list(enumerate(range(0, call.steps, length)))[::order]:
+            steps, resumes = min(length, call.steps - first), bool(carry)
+            shapes = [(call.batch, steps if timed else 1, size) for size, timed in (*sizes, (self.entries, False))]
+            launch = Launch(call.batch, steps, call.shared_inputs + (False,) * resumes, shapes)
+            kernel = self._variant(("stretch", resumes), partial(self.program.as_stretch, resumes))
+            given = [x if parts is None else parts[index] for x, parts in zip(inputs, series)]
+            *outputs, last, finite = _Recomputed.apply(kernel, launch, *given, *carry)
+            stretches, carry = [*stretches, outputs], [last]
+        whole = [torch.cat(x[::order], 1) if timed else x[-1] for x, (_, timed) in zip(zip(*stretches), sizes)]
+        return [x.view(shape) for x, shape in zip(whole, call.output_shapes)], finite
 
     def launch(self, call: Launch, inputs: Sequence[Tensor]) -> tuple[list[Tensor], bool]:
         checked = [
@@ -67,8 +93,7 @@ class _Differentiable(torch.autograd.Function):
     def forward(
         ctx: Any, kernel: Kernel, call: Launch, fallback: Reference | None, *inputs: Tensor
     ) -> Sequence[object]:
-        entries = sum(kernel.program.sizes(kernel.program.starts))
-        shapes = [*call.output_shapes, (call.batch, call.steps, entries), (call.batch, entries)]
+        shapes = [*call.output_shapes, (call.batch, call.steps, kernel.entries), (call.batch, kernel.entries)]
         outputs, finite = kernel.launch(call._replace(output_shapes=shapes), inputs)
         ctx.kernel, ctx.call, ctx.fallback = kernel, call, fallback
         ctx.save_for_backward(*inputs, *outputs[-2:])
@@ -78,8 +103,7 @@ class _Differentiable(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         saved, needed = ctx.saved_tensors, ctx.needs_input_grad[3:]
-        if not all(has_storage(x) for x in cotangents if x is not None) or functorch_is_active():
-            raise RuntimeError('a fused backward pass cannot be batched; use backend="torch", or torch.func')
+        _check_unbatched(cotangents)
         try:
             gradients = iter(_pull_back(ctx.kernel, ctx.call, saved, cotangents[:-1], needed))
         except Unfusable as obstacle:
@@ -88,6 +112,31 @@ class _Differentiable(torch.autograd.Function):
             obstacle.fall_back()
             gradients = iter(pull_back_by_loop(ctx.fallback, saved[:-2], cotangents, needed))
         return (None, None, None, *(next(gradients) if is_needed else None for is_needed in needed))
+
+
+class _Recomputed(torch.autograd.Function):
+    """It keeps only its inputs, and runs again for the history. The last output is `finite`."""
+
+    @staticmethod
+    def forward(ctx: Any, kernel: Kernel, call: Launch, *inputs: Tensor) -> Sequence[object]:
+        ctx.kernel, ctx.call = kernel.with_history(), call
+        ctx.save_for_backward(*inputs)
+        ctx.set_materialize_grads(False)
+        outputs, finite = kernel.launch(call, inputs)
+        return (*outputs, finite)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        inputs, needed = ctx.saved_tensors, ctx.needs_input_grad[2:]
+        _check_unbatched(cotangents)
+        saved = *inputs, *_Differentiable.apply(ctx.kernel, ctx.call, None, *inputs)[-3:-1]
+        gradients = iter(_pull_back(ctx.kernel, ctx.call, saved, (*cotangents[:-1], None, None), needed))
+        return (None, None, *(next(gradients) if is_needed else None for is_needed in needed))
+
+
+def _check_unbatched(cotangents: Sequence[Tensor | None]) -> None:
+    if not all(has_storage(x) for x in cotangents if x is not None) or functorch_is_active():
+        raise RuntimeError('a fused backward pass cannot be batched; use backend="torch", or torch.func')
 
 
 def _pull_back(

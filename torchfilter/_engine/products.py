@@ -91,7 +91,7 @@ def symmetric_part(matrix: Tensor) -> Tensor:
 
 def symmetrize(matrix: Tensor) -> Tensor:
     """Make exactly symmetric a matrix that is symmetric up to rounding."""
-    if active_tracer():
+    if _gains_from_half(matrix):
         # A kernel then never computes the upper triangle.
         lower = torch.ones(matrix.shape[-2:], dtype=torch.bool, device=matrix.device).tril()
         return torch.where(lower, matrix, matrix.mT)
@@ -100,7 +100,12 @@ def symmetrize(matrix: Tensor) -> Tensor:
 
 def share_triangles(matrix: Tensor) -> Tensor:
     """`symmetrize` for an intermediate result: it halves a kernel's work, but would only add to torch's."""
-    return symmetrize(matrix) if active_tracer() else matrix
+    return symmetrize(matrix) if _gains_from_half(matrix) else matrix
+
+
+def _gains_from_half(matrix: Tensor) -> bool:
+    tracer = active_tracer()
+    return tracer is not None and tracer.gains_from_half(matrix)
 
 
 def solve_lower(factor: Tensor, right: Tensor) -> Tensor:

@@ -26,6 +26,8 @@ class Input(NamedTuple):
     timed: bool = False
     # It is part of the model: shared by all sequences, and a kernel may be specialised to its zeros and ones.
     structural: bool = False
+    # The flat positions of the only entries that can be learned, if that is known.
+    free: tuple[int, ...] | None = None
 
 
 class Layout(NamedTuple):
@@ -59,6 +61,8 @@ class Recurrence(Generic[InputsT, CarryT, OutputsT, ResultsT]):
     reverse = False
     # Its matrices are mostly zeros, which only unrolled code can skip.
     is_sparse = False
+    # It runs for so few steps that what counts is the time to compile, which is less for blocks.
+    is_brief = False
 
     def prepare(self, inputs: InputsT, batch: int) -> tuple[CarryT, InputsT]:
         """From `[batch, time, ...]` inputs to the first carry and the steps' inputs, for all steps at once.

@@ -23,10 +23,10 @@ _REQUIRED_SIGHTINGS = 3
 
 
 class Sharing(NamedTuple):
-    """Which outputs are the same for every sequence, and the multiplications of a step's products that are."""
+    """Which outputs are the same for every sequence, and how many of a step's operations are."""
 
     outputs: list[bool]
-    multiplications: int
+    work: int
 
 
 class Compiled:
@@ -49,7 +49,7 @@ class Compiled:
             same = [row for row, own in zip(program.instructions, differs) if row.varies and not own]
             self._sharing[shared_inputs] = Sharing(
                 [not any(differs[node] for node in output.nodes) for output in program.outputs],
-                sum(row.work for row in same if row.operation == "product"),
+                sum(row.work for row in same),
             )
         return self._sharing[shared_inputs]
 

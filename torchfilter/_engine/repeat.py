@@ -14,8 +14,6 @@ from .launch import Launch
 from .registry import Compiled
 from .torch_internals import is_lazy
 
-# A kernel may be specialised to the zeros and ones of a matrix of up to this many entries.
-LARGEST_PATTERN = 900
 # Runs the user's code, and gives the tensors that the model now holds; or `None`, if that code acts differently.
 Recheck = Callable[[], list[Tensor] | None]
 
@@ -29,6 +27,7 @@ class Repeat:
         call: Launch,
         inputs: Sequence[Tensor],
         recheck: Callable[[], Recheck] | None,
+        patterns: Sequence[str | None],
         replaced: int,
     ) -> None:
         launcher = compiled.kernel.launcher
@@ -48,7 +47,8 @@ class Repeat:
         # These views keep the memory alive, so that an equal address means the same tensor.
         self.views = [tensor.detach().numpy() for tensor in self.held]
         self.addresses = [*map(Tensor.data_ptr, self.held)]
-        self.matrices = [(x, x.tobytes()) for x in self.views if x.ndim == 2 and x.size <= LARGEST_PATTERN]
+        # The kernel relies on the zeros and ones of these.
+        self.matrices = [(x, x.tobytes()) for x, pattern in zip(self.views, patterns[replaced:]) if pattern]
 
     def _large(self, shape: Sequence[int]) -> Tensor:
         return prefer_huge_pages(torch.empty(shape, dtype=self.dtype, device="cpu"))

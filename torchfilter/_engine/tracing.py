@@ -24,6 +24,9 @@ class Tracer(Protocol):
     def whole(self, name: str, *operands: Tensor) -> Tensor | None:
         """The result of the primitive of that name as one operation; or `None`, to see it written out."""
 
+    def gains_from_half(self, matrix: Tensor) -> bool:
+        """Whether it saves work if only the lower triangle of this matrix is read."""
+
 
 class _ThreadState(threading.local):
     tracer: Tracer | None = None

@@ -14,6 +14,9 @@ from .derivatives import block_jacobian
 from .graph import Node
 from .lowering import NODE_UNIT, Lowering
 from .operations import ELEMENTWISE, PRODUCTS
+from .sparse import sparse_product, structure_of
+
+_LEAST_HALVED_DEPTH = 8
 
 
 class BlockLowering(Lowering):
@@ -21,6 +24,15 @@ class BlockLowering(Lowering):
 
     def sizes(self, tensor: Tensor) -> list[int]:
         return [tensor.numel()] if tensor.numel() else []
+
+    def bind_input(self, tensor: Tensor, nodes: list[Node], pattern: str | None) -> None:
+        """Unless it is sparse, a matrix stays whole, and is multiplied by where it lies."""
+        self.bind(tensor, nodes)
+        if pattern and tensor.ndim >= 2:
+            kinds = np.frombuffer(pattern.encode(), "S1").reshape(-1, tensor.shape[-1])
+            if structure_of(is_zero := kinds == b"0", is_one := kinds == b"1"):
+                places, (zero, one) = self.places(tensor).reshape(kinds.shape), self._places_of(self.graph.nodes[:2])
+                self.bind_places(tensor, np.select([is_zero, is_one], [zero, one], places).reshape(tensor.shape))
 
     def held(self, tensor: Tensor) -> list[Node]:
         return [sized(self.graph.number(self._block(self.places(tensor))), size) for size in self.sizes(tensor)]
@@ -51,6 +63,12 @@ class BlockLowering(Lowering):
             self.bind_places(result, _places(lower).reshape(result.shape))
         return result
 
+    def gains_from_half(self, matrix: Tensor) -> bool:
+        # To mirror a triangle costs as much as a shallow product.
+        with self.paused():
+            node = self.graph.nodes[self.places(matrix).max(initial=0) // NODE_UNIT]
+        return node.operation == "product" and node.value[0].columns >= _LEAST_HALVED_DEPTH
+
     def compute(self, name: str, args: Sequence[Any], kwargs: Mapping[str, Any], result: Tensor) -> np.ndarray:
         if name in ELEMENTWISE:
             nodes, options = self.lifted(args, kwargs, lambda x: self._spread(self.places(x), result.shape))
@@ -76,7 +94,10 @@ class BlockLowering(Lowering):
         scale = float(kwargs.get("alpha", 1))
         if right.ndim == 2 or (right == right[0]).all():
             right = right if right.ndim == 2 else right[0]
-            return product(self._matrix(left), self._matrix(right), plus, scale).node
+            sparse = sparse_product(self.graph, left.reshape(-1, len(right)), right, self._block, self._matrix)
+            if sparse is None:
+                return product(self._matrix(left), self._matrix(right), plus, scale).node
+            return sparse * scale if plus is None else sparse * scale + plus
         # Each of a batch of small products has its own matrices.
         shape = (*left.shape[:2], right.shape[2], right.shape[1])
         terms = self._spread(left[:, :, None], shape) * self._spread(right.swapaxes(1, 2)[:, None], shape)

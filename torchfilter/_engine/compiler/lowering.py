@@ -52,6 +52,11 @@ class Lowering(Watcher):
         places = [node.index * NODE_UNIT + np.arange(node.size) for node in nodes] or [np.zeros(0, np.int64)]
         self.bind_places(tensor, np.concatenate(places).reshape(tensor.shape))
 
+    def bind_input(self, tensor: Tensor, nodes: list[Node], pattern: str | None) -> None:
+        """`pattern` says which entries are always 0 or 1."""
+        known = {"0": self.graph.zero, "1": self.graph.one}
+        self.bind(tensor, [*map(known.get, pattern, nodes)] if pattern else nodes)
+
     def bind_places(self, tensor: Tensor, places: np.ndarray | Tensor) -> None:
         shadow = torch.empty_like(tensor, dtype=torch.int64, device="cpu")
         self._shadows[id(tensor)] = tensor, shadow.copy_(torch.as_tensor(places, device="cpu"))

@@ -138,11 +138,28 @@ class Program(NamedTuple):
                     built[index] = inputs[value[0]][value[1]] if inputs else graph.leaf("input", value, varies, size)
         return built
 
+    def _carry(self) -> list[int]:
+        places = {row.value: index for index, row in enumerate(self.instructions) if row.operation == "carry"}
+        return [places[entry] for entry in range(len(self.starts))]
+
     def with_history(self) -> "Program":
         """Also output the carry before each step and after the last, from which a backward pass recomputes the rest."""
-        places = {row.value: index for index, row in enumerate(self.instructions) if row.operation == "carry"}
-        carry = [places[entry] for entry in range(len(self.starts))]
-        return self._replace(outputs=[*self.outputs, Output(carry, True), Output(carry, False)])
+        return self._replace(outputs=[*self.outputs, Output(self._carry(), True), Output(self._carry(), False)])
+
+    def as_stretch(self, resumes: bool) -> "Program":
+        """Also output the last carry. If it `resumes`, it starts from such a one, which is a further input."""
+        whole = self._replace(outputs=[*self.outputs, Output(self._carry(), False)])
+        if not resumes:
+            return whole
+        graph, port = Graph(), Port(self.sizes(self.starts), False)
+        built = whole.replay(graph, [carry_leaf(graph, *entry) for entry in enumerate(port.sizes)], whole.roots())
+
+        def nodes(old: Sequence[int]) -> list[Node]:
+            return all_sized([built[node] for node in old], self.sizes(old))
+
+        outputs = [(nodes(output.nodes), output.timed) for output in whole.outputs]
+        starts = input_leaves(graph, len(self.inputs), port)
+        return freeze([*self.inputs, port], outputs, starts, nodes(self.updates), self.reverse)
 
     def differing(self, shared_inputs: Sequence[bool]) -> list[bool]:
         """Which nodes can differ between sequences, given which inputs cannot."""

@@ -20,8 +20,10 @@ from .program import Port, Program, carry_leaf, freeze, input_leaves, merge_carr
 MOST_UNROLLED = 60_000
 LARGEST_UNROLLED_PRODUCT = 1500
 _MOST_NODES = 200_000
+# Up to this many entries, a kernel is specialised to any fixed matrix's zeros and ones. Beyond, only to a sparse input's.
+LARGEST_PATTERN = 900
 # When to use them. Sequences too few to fill a register gain from blocks at smaller sizes.
-Blocks = Literal["never", "if large", "sooner"]
+Blocks = Literal["never", "if large", "sooner", "always"]
 
 
 class TracedInput(NamedTuple):
@@ -53,15 +55,15 @@ def trace(recurrence: Recurrence, examples: tuple, sources: list[TracedInput], b
     dtype = recurrence.dtype
     if blocks == "never":
         return _trace(Lowering(dtype, MOST_UNROLLED, MOST_UNROLLED // 8), recurrence, examples, sources)
-    largest = max((source.example.numel() for source in sources if "0" not in (source.pattern or "")), default=0)
-    if largest <= LARGEST_UNROLLED_PRODUCT // 2:
+    sizes = [source.example.numel() for source in sources]
+    dense = [size for size, source in zip(sizes, sources) if "0" not in (source.pattern or "") or size > LARGEST_PATTERN]
+    if blocks != "always" and max(dense, default=0) <= LARGEST_UNROLLED_PRODUCT // 2:
         try:
             product = LARGEST_UNROLLED_PRODUCT * (2 if recurrence.is_sparse else 0.55 if blocks == "sooner" else 1)
             return _trace(Lowering(dtype, MOST_UNROLLED, product), recurrence, examples, sources)
         except TooLarge:
             pass
-    whole = [source._replace(pattern=None) for source in sources]
-    return _trace(BlockLowering(dtype, _MOST_NODES), recurrence, examples, whole)
+    return _trace(BlockLowering(dtype, _MOST_NODES), recurrence, examples, sources)
 
 
 def _trace(lowering: Lowering, recurrence: Recurrence, examples: tuple, sources: list[TracedInput]) -> Trace:
@@ -69,9 +71,7 @@ def _trace(lowering: Lowering, recurrence: Recurrence, examples: tuple, sources:
     ports = [Port(lowering.sizes(source.example), source.timed, source.shared) for source in sources]
     for index, (source, port) in enumerate(zip(sources, ports)):
         leaves = input_leaves(graph, index, port)
-        if source.pattern:
-            leaves = [{"0": graph.zero, "1": graph.one}.get(kind, leaf) for kind, leaf in zip(source.pattern, leaves)]
-        lowering.bind(source.example, leaves)
+        lowering.bind_input(source.example, leaves, source.pattern)
         if not source.example.is_floating_point():
             lowering.bounds |= {leaf.index: LARGEST_INPUT for leaf in leaves}
 

@@ -116,6 +116,9 @@ class Fingerprint(Watcher):
     def only_if(self, condition: Tensor) -> AbstractContextManager[None]:
         return nullcontext()
 
+    def gains_from_half(self, matrix: Tensor) -> bool:
+        return True
+
     def whole(self, name: str, *operands: Tensor) -> Tensor:
         self.record.append((name, self._refer(operands)))
         return operands[0].new_ones(*operands[0].shape[:-1], operands[0].shape[-2])

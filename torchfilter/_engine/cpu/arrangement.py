@@ -25,7 +25,10 @@ def arranged(program: Program, form: KernelForm) -> tuple[Program, dict[int, int
             a, b = _packed(a.T).T, _packed(b)
         elif form.by_rows:
             a, b = (b.T, a.T) if b.view.columns == 1 else (a, b)
-            b = b if b.view.column_stride == 1 or b.view.columns == 1 else _packed(b)
+            if a.view.rows == 1 == b.view.row_stride and b.view.rows >= 2 * form.vector.lanes and index not in summed:
+                a = a if a.view.column_stride == 1 else _packed(a)
+            elif b.view.column_stride != 1 != b.view.columns:
+                b = _packed(b)
         return product(a, b, plus, scale).node
 
     roots = [*program.starts, *program.roots()]

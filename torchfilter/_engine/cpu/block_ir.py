@@ -208,7 +208,10 @@ class Blocks:
             # A tile is tall, and its long side should be the operand that is cheap to read.
             a, b, out = b.T, a.T, out.T
         plus = out._replace(base="%a3") if row.arguments[2:] else None
-        code.product(a, b, out, plus, scale, lower, a.view.columns)
+        if self.form.by_rows and b.view.column_stride != 1 != b.view.columns:
+            code.inner_products(a, b.T, out, plus, scale)
+        else:
+            code.product(a, b, out, plus, scale, lower, a.view.columns)
         self._call(code, [*addresses, self._address(node), *map(self._address, row.arguments[2:])])
 
     def _add_product(self, node: int) -> None:

@@ -146,6 +146,38 @@ class Routine(IrFunction):
 
         self.panels(columns, _TILE_CHUNKS[height], panel, overlap=plus is None or plus.base != out.base)
 
+    def inner_products(self, row: Operand, rows: Operand, out: Operand, plus: Operand | None, scale: float) -> None:
+        """By rows, one row times each of some others, which spares transposing them."""
+        (count, depth), width = rows.view.shape, self.form.vector.lanes
+
+        def tile(top: Index, height: int) -> None:
+            others = self.moved(rows, top, 0)
+
+            def added(place: Index, wide: int, totals: Sequence[str]) -> list[str]:
+                own, rest = self.chunk(row, 0, place, wide), self.moved(others, 0, place)
+                terms = [self.do("fmul", own, self.chunk(rest, k, 0, wide), wide) for k in range(height)]
+                return [self.do("fadd", total, term, wide) for total, term in zip(totals, terms)]
+
+            zeros = [(self.kind(width), "zeroinitializer")] * height
+            totals = self.loop(depth // width, lambda k, *sums: added(self.index((k, width)), width, sums), zeros)
+            totals = [self.emit(f"bitcast {self.scalar} {self.total(x, width)} to {self.kind()}") for x in totals]
+            for place in range(depth - depth % width, depth):
+                totals = added(place, 1, totals)
+            for k, total in enumerate(totals):
+                column = self.index((top, 1), k)
+                total = total if scale == 1 else self.do("fmul", total, self.number(scale))
+                self.put(out, 0, column, self.do("fadd", total, self.chunk(plus, 0, column)) if plus else total)
+
+        self.loop(count // _ROW_CHUNKS, lambda block: tile(self.index((block, _ROW_CHUNKS)), _ROW_CHUNKS))
+        if count % _ROW_CHUNKS:
+            tile(count - count % _ROW_CHUNKS, count % _ROW_CHUNKS)
+
+    def total(self, chunk: str, width: int) -> str:
+        """By rows, the sum of a chunk's numbers."""
+        name, kind = f"llvm.vector.reduce.fadd.v{width}f{self.form.vector.scalar_bits}", self.kind(width)
+        self.module.declarations.add(f"declare {self.scalar} @{name}({self.scalar}, {kind})")
+        return self.emit(f"call reassoc {self.scalar} @{name}({self.scalar} 0.0, {kind} {chunk})")
+
     def eliminate(self, weights: Operand, done: Operand, source: Operand, row: Index, start: Index, end: Index) -> None:
         """Write into `done` that row of the source, less its rows from `start` to `end` times these weights."""
 

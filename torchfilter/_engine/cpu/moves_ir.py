@@ -99,11 +99,7 @@ def _mover(form: KernelForm, module: IrModule, kind: str, adding: bool) -> list[
                 code.loop(moves, one_move)
                 return
             (total,) = code.loop(moves, one_move, [(cells, "zeroinitializer")])
-            if form.by_rows:
-                name = f"llvm.vector.reduce.fadd.v{width}f{vector.scalar_bits}"
-                module.declarations.add(f"declare {form.cell} @{name}({form.cell}, {cells})")
-                total = code.emit(f"call reassoc {form.cell} @{name}({form.cell} 0.0, {cells} {total})")
-            write(total, goal, form.cell)
+            write(code.total(total, width) if form.by_rows else total, goal, form.cell)
 
         code.loop(code.emit(f"udiv i64 {box['rows']}, {height}"), one_row)
 
