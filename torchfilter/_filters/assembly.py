@@ -22,7 +22,7 @@ from .forms import choose_form, start_inputs, without_residues
 from .gaussian import GaussianJob
 from .job import BeliefT, Job
 from .results import FilterResult, filter_result
-from .settings import FilterSettings
+from .settings import FilterSettings, refuse_stationary
 from .timing import over_time_steps
 
 
@@ -31,11 +31,11 @@ class ModelFilter(FilterSettings[BeliefT]):
         return cast("Job[Any, BeliefT]", self._gaussian_job(call))
 
     def _gaussian_job(self, call: Call) -> GaussianJob:
-        axes, plan, start = call.axes, call.plan, self._gaussian(call.label, call.belief)
+        axes, plan, start = call.axes, call.plan, self._gaussian(call.label, call.belief, call)
         state_size = self._state_size or (start.mean.shape[-1] if start.mean.ndim else 1)
         size = call.series.observations.shape[0] if call.series.observations else None
         model = self._model(call, state_size, size)
-        inputs = call.series._replace(**start_inputs(call, start, model))
+        inputs = call.series._replace(**start_inputs(call, start, model, self.initial_covariance))
         if size is None and "expected" in plan.wanted:
             model = self._model(call, state_size, size := self._size_to_expect(call, model, inputs))
         self._check_control_noise(call)
@@ -54,14 +54,18 @@ class ModelFilter(FilterSettings[BeliefT]):
             inputs = inputs._replace(observation=without_residues(inputs.observation))
         return GaussianJob(call, model, plan, inputs, self.square_root)
 
-    def _gaussian(self, label: str, belief: object) -> Gaussian | Prediction:
+    def _gaussian(self, label: str, belief: object, call: Call | None = None) -> Gaussian | Prediction:
         if belief is None:
-            if self.initial_mean is None or self.initial_covariance is None:
+            if self.initial_mean is None:
                 raise ValueError(f"{label} is needed: nothing else gives this filter the size of its state")
-            return Gaussian(self.initial_mean, self.initial_covariance)
+            return self._own_start(call)
+        refuse_stationary(label, belief)
         if not isinstance(belief, (Gaussian, Prediction)):
             raise TypeError(f"{label} must be a Gaussian(mean, covariance), got {type(belief).__name__}")
         return belief
+
+    def _own_start(self, call: Call | None) -> Gaussian:
+        return Gaussian(present(self.initial_mean), present(self.initial_covariance))
 
     def _moments(self, label: str, belief: object) -> Gaussian:
         start = self._gaussian(label, belief)

@@ -12,6 +12,7 @@ from .._engine.loop import with_leading_axes
 from .._engine.recurrence import Input, Layout
 from .._engine.tracing import can_inspect
 from .._engine.trees import Tree, map_tree
+from .._maths.stencils import Stencil
 from .._maths.tensors import Inputs
 
 _FULL_PRECISION = (torch.float32, torch.float64)
@@ -46,9 +47,10 @@ class Axes:
         # `[batch, time]`: which steps are no padding.
         self.active: Tensor | None = None
 
-    def held(self, name: str, tensor: Tensor) -> Input:
+    def held(self, name: str, own: Tensor | Stencil) -> Input:
         """A tensor of the filter's own."""
-        return Input(self._convert(f"the filter's {name}", tensor), tuple(tensor.shape), structural=True)
+        tensor, free = (own(), own._free) if isinstance(own, Stencil) else (own, None)
+        return Input(self._convert(f"the filter's {name}", tensor), tuple(tensor.shape), structural=True, free=free)
 
     def belief(self, label: str, value: Any, shape: tuple[int, ...], held: bool = False) -> Input:
         tensor = self._convert(label, value)

@@ -81,7 +81,8 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
             observations: `[batch, time, m]`, or `[time, m]` for one sequence. There may be several batch axes. An
                 entry that is not finite, or is masked, is missing. A pandas frame or series is one sequence.
             controls: `[batch, time, k]`. Like `context`, it has the leading axes of `observations`, or 1 for either.
-            initial: The belief one step before the first observation, in place of the filter's own.
+            initial: The belief one step before the first observation, in place of the filter's own. A linear filter
+                also takes `"stationary"`.
             lengths: `[batch]` integers. What lies past a sequence's length is ignored.
 
         Other Parameters:
@@ -152,9 +153,7 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
         """The states and the observations of the next `steps`. `controls` and the keywords are as for `forward`."""
         plan = Plan(corrects=False, wanted=("mean", "covariance", "expected"))
         call = self._unobserved_call("forecast", plan, belief, check_count("steps", steps, least=0), controls, options)
-        ahead = call.axes.unflatten(self._job(call).run().results)
-        spread = with_unknown(present(ahead.innovation_covariance), ahead.unknown)
-        return Forecast(present(ahead.mean), present(ahead.covariance), present(ahead.expected), spread)
+        return self._foreseen(call, call.axes.unflatten(self._job(call).run().results))
 
     @entry
     def sample(
@@ -325,6 +324,10 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
 
     def _presented(self, job: Job[CarryT, BeliefT], outcome: Outcome[CarryT, Results]) -> ResultT:
         return self._result(job.call.axes.unflatten(outcome.results), job.belief(outcome.final))
+
+    def _foreseen(self, call: Call, ahead: Results) -> Forecast:
+        spread = with_unknown(present(ahead.innovation_covariance), ahead.unknown)
+        return Forecast(present(ahead.mean), present(ahead.covariance), present(ahead.expected), spread)
 
 
 def refusal(layer: nn.Module, call: str) -> str | None:

@@ -93,12 +93,14 @@ class Particles(NamedTuple):
     log_weights: Tensor
 
 
-class _Extended:
-    """A belief with more tensors than its tuple may have entries. They are leaves of its pytree all the same."""
+class Extended:
+    """A belief or a result with more tensors than its tuple may have entries. They are leaves of its pytree all the same."""
 
     _FURTHER: tuple[str, ...]
 
     def __init_subclass__(cls) -> None:
+        if not issubclass(cls, tuple):
+            return
         names = (*cast(type[Gaussian], cls)._fields, *cls._FURTHER)
         # If the class had this method, torch would take it for a plain named tuple, and see its entries alone.
         cls._make = property(lambda _: cls.__bases__[-1]._make)  # type: ignore[attr-defined]
@@ -122,18 +124,18 @@ class _Extended:
         vars(self).update(zip(self._FURTHER, state["_factors"]) if "_factors" in state else state)
 
 
-class _FactoredGaussian(_Extended, Gaussian):
+class _FactoredGaussian(Extended, Gaussian):
     # The third is a copy of the covariance, which shows whether that has been written to.
     _FURTHER = ("factor", "unknown", "unchanged", "memory")
     factor = unknown = unchanged = memory = cast(Tensor | None, None)
 
 
-class _FactoredPrediction(_Extended, Prediction):
+class _FactoredPrediction(Extended, Prediction):
     _FURTHER = _FactoredGaussian._FURTHER
     factor = unknown = unchanged = memory = cast(Tensor | None, None)
 
 
-class StrayParticles(_Extended, Particles):
+class StrayParticles(Extended, Particles):
     """Particles that explained none of the last few readings; `misses` counts them, for each entry."""
 
     _FURTHER = ("misses",)

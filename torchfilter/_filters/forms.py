@@ -30,7 +30,8 @@ _MANY_SENSORS = 12
 _INFINITE = "has an infinite variance"
 
 
-def start_inputs(call: Call, belief: Gaussian | Prediction, model: Model) -> dict[str, Input]:
+def start_inputs(call: Call, belief: Gaussian | Prediction, model: Model, own: Tensor | None) -> dict[str, Input]:
+    """`own` is the covariance that the filter holds."""
     axes, label, states, covariance = call.axes, call.label, model.states, belief.covariance
     size = states.size
     start = {"mean": axes.belief(f"{label}.mean", belief.mean, (size,))}
@@ -48,7 +49,7 @@ def start_inputs(call: Call, belief: Gaussian | Prediction, model: Model) -> dic
         if unknown is not None:
             start["unknown"] = axes.belief(f"{label}.covariance", unknown, (size, size))
         return start
-    held = call.belief is None
+    held = call.belief is None and covariance is own
     if states._has_coordinates and covariance.shape[-2:] == (states.dimension,) * 2 != (size, size):
         covariance, held = states._from_tangent(belief.mean, covariance.to(belief.mean.dtype)), False
     start["covariance"] = axes.belief(f"{label}.covariance", covariance, (size, size), held)

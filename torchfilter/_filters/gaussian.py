@@ -1,14 +1,15 @@
 """The job of a filter whose belief is one Gaussian."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NoReturn
 
 import torch
 from torch import Tensor
 
 from .._engine.driver import scan
-from .._engine.recurrence import Input, Layout, Outcome
+from .._engine.norms import spectral_norms_held
+from .._engine.recurrence import Input, Layout
 from .._engine.tracing import can_inspect
 from .._engine.trees import map_tree, present
 from .._maths.rules.updates import GaussianUpdate
@@ -22,16 +23,20 @@ from .diagnosis import explain_failure
 from .forms import final_belief
 from .job import Job, Shortcut
 from .parallel import run_parallel
+from .relay import Relay, Run
 from .results import Simulation
 from .shortcut import RepeatedCall
 from .simulation import Source, simulate
-
-Run = Outcome[Carry, Results]
 
 
 class GaussianJob(Job[Carry, Gaussian | Prediction]):
     inputs: Inputs[Input]
     recurrence: GaussianStep
+    insists_on_factors = is_vague = False
+    # For a vague start that stands in for an unknown one: what each step's log-likelihood gains by being unknown.
+    credit: Tensor | None = None
+    # Makes the job to run if the plain form cannot take an unknown start.
+    instead: "Callable[[], GaussianJob] | None" = None
 
     def __init__(self, call: Call, model: Model, plan: Plan, inputs: Inputs[Input], keeps_factor: bool) -> None:
         self.call, self.model, self.plan, self.inputs, self.keeps_factor = call, model, plan, inputs, keeps_factor
@@ -43,11 +48,14 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
         return self.plan.unknown_start or self.inputs.unknown is not None
 
     def planned(self, plan: Plan) -> "GaussianJob":
-        return GaussianJob(self.call, self.model, plan, self.inputs, self.keeps_factor)
+        job = GaussianJob(self.call, self.model, plan, self.inputs, self.keeps_factor)
+        job.credit = self.credit
+        return job
 
     def with_factors(self) -> "GaussianJob":
-        call = self.call._replace(parallel=False)
-        return GaussianJob(call, self.model, self.plan._replace(square_root=True), self.inputs, self.keeps_factor)
+        job = self.planned(self.plan._replace(square_root=True))
+        job.call, job.insists_on_factors = self.call._replace(parallel=False), True
+        return job
 
     def resuming(self, carry: Collection[str]) -> "GaussianJob":
         job = self.planned(self.plan._replace(many_sensors=False)) if "unknown" in carry else self
@@ -64,7 +72,40 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
         return RepeatedCall(self.call, self.model, self.inputs, outcome) if suits else None
 
     def run(self) -> Run:
-        return self._in_parallel() or self._in_turn()
+        return self._in_parallel() or self._in_legs(Relay.run) or self._in_turn()
+
+    def relay(self) -> Relay | None:
+        """Where the call allows one; it may still be too short to gain from it."""
+        call, plan, like = self.call, self.plan, present(self.inputs.mean).tensor
+        is_free = not (self.keeps_factor or self.insists_on_factors or call.parallel or plan.many_sensors)
+        suits = self.model.states._flat and self.model.has_square_root and "centre" not in plan.wanted
+        has_steps = plan.predicts and call.axes.layout.steps and call.axes.layout.batch
+        return (
+            Relay(call, self.model, plan, self.inputs)
+            if is_free and suits and has_steps and can_inspect(like)
+            else None
+        )
+
+    def _in_legs(self, method: Callable[[Relay, bool], Run | None]) -> Run | None:
+        if not (self.plan.square_root or method is Relay.smooth) or (relay := self.relay()) is None:
+            return None
+        outcome = None
+        with spectral_norms_held(self.call.layer):
+            if relay.tries_plainly:
+                outcome = method(relay, True)
+            if outcome is None and self.instead is not None:
+                return self.instead().smooth() if method is Relay.smooth else self.instead().run()
+            is_large = method is Relay.smooth and relay.steps_with_links < relay.layout.steps
+            if outcome is None and (is_large or (relay.is_long and (self.starts_unknown or self.is_vague))):
+                outcome = method(relay, False)
+        return outcome and self.checked(self._credited(self._warned(outcome)))
+
+    def _credited(self, outcome: Run) -> Run:
+        if self.credit is None or outcome.results.log_likelihood is None:
+            return outcome
+        return outcome._replace(
+            results=outcome.results._replace(log_likelihood=outcome.results.log_likelihood + self.credit)
+        )
 
     def _in_turn(self) -> Run:
         if self.plan.square_root and not self.model.has_square_root:
@@ -74,9 +115,11 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return super().run()
+        return self._credited(super().run())
 
     def smooth(self) -> Run:
+        if outcome := self._in_legs(Relay.smooth):
+            return outcome
         job, wants_covariance = self._with_links(), "covariance" in self.plan.wanted
         if scanned := job._in_parallel():
             forward, smoothed = scanned, scanned.results

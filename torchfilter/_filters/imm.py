@@ -117,6 +117,9 @@ class IMM(Filter[IMMResult, Mixture]):
         """That of the first mode with the whole state."""
         return self._largest.initial_covariance
 
+    def _as_given(self) -> dict[str, Tensor]:
+        return {"switching": self.switching}
+
     def _log_switching(self) -> Tensor:
         return (log_chances(self.base) + self.log_factor).log_softmax(-1)
 

@@ -85,14 +85,18 @@ class Job(Generic[CarryT, BeliefT]):
             if fused := scan_if_fused(job.recurrence, job.inputs, layout, backend):
                 return self.checked(fused)
         outcome = scan(self.recurrence, self.inputs, layout, backend)
-        strained, coarse = outcome.results.strained, outcome.results.coarse
+        strained = outcome.results.strained
         if not outcome.finite and strained is not None and strained.any():
             again = self.with_factors().run()
             reason = f"{again.report.reason}; it ran again as with square_root=True, because the covariance lost digits"
-            outcome = again._replace(report=again.report._replace(reason=reason), repeat=None)
-        elif not outcome.finite and coarse is not None and coarse.is_cpu and coarse.any():
-            warnings.warn(COARSE, RuntimeWarning, stacklevel=3)
-        return self.checked(outcome)
+            return self.checked(again._replace(report=again.report._replace(reason=reason), repeat=None))
+        return self.checked(self._warned(outcome))
+
+    def _warned(self, outcome: Outcome[CarryT, Results]) -> Outcome[CarryT, Results]:
+        coarse = outcome.results.coarse
+        if not outcome.finite and coarse is not None and coarse.is_cpu and coarse.any():
+            warnings.warn(COARSE, RuntimeWarning, stacklevel=4)
+        return outcome
 
     def checked(self, outcome: Outcome[CarryT, Results]) -> Outcome[CarryT, Results]:
         if not torch.compiler.is_compiling():

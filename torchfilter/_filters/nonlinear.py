@@ -16,6 +16,7 @@ from .._maths.linearizations.maps import FunctionMap, Map, MatrixMap
 from .._maths.linearizations.unscented import SigmaPoints
 from .._maths.manifolds import Euclidean, Manifold
 from .._maths.rules.updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
+from .._maths.stencils import Stencil
 from .._maths.steps.plan import Model
 from .._maths.tensors import Inputs
 from .assembly import ModelFilter
@@ -42,9 +43,11 @@ class FunctionFilter(ModelFilter[BeliefT]):
     ) -> None:
         """Each of `spaces` is a manifold, or the indices of the angles in a flat space whose size may be unknown."""
         states, observations = (space if isinstance(space, Manifold) else None for space in spaces)
-        is_matrix = isinstance(transition, Tensor) and not self._has_particles and (states is None or states._flat)
+        is_matrix = (
+            isinstance(transition, Tensor | Stencil) and not self._has_particles and (states is None or states._flat)
+        )
         for name, function in (("transition", transition), ("observation", observation))[is_matrix:]:
-            if not callable(function):
+            if not callable(function) or isinstance(function, Stencil):
                 raise TypeError(f"{name} must be a function or a module, got {type(function).__name__}")
         _check_sensor(observation_noise, choices.likelihood, spaces[1])
         size = states.size if states else None
@@ -90,7 +93,7 @@ class FunctionFilter(ModelFilter[BeliefT]):
             if call.options.get("observation_noise") is not None:
                 raise TypeError("observation_noise has no meaning beside likelihood; another sensor needs observation=")
             observation = LikelihoodMap(observation, self.likelihood)
-        if isinstance(self.transition, Tensor):
+        if isinstance(self.transition, Tensor | Stencil):
             return MatrixMap("transition", states), observation
         return self._map("transition", self.transition, states, True), observation
 
@@ -99,7 +102,7 @@ class FunctionFilter(ModelFilter[BeliefT]):
 
     def _with_model_inputs(self, call: Call, model: Model, inputs: Inputs[Input], size: int | None) -> Inputs[Input]:
         """Integer controls become floats, unless that rounds them or the transition fails on it."""
-        if isinstance(self.transition, Tensor):
+        if isinstance(self.transition, Tensor | Stencil):
             if inputs.controls is not None:
                 raise ValueError("controls need a transition that is a function of them, and this one is a matrix")
             return inputs._replace(transition=inputs.transition or call.axes.held("transition", self.transition))

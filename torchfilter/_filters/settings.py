@@ -18,6 +18,7 @@ from .._maths.linearizations.likelihoods import Likelihood
 from .._maths.manifolds import Euclidean, Manifold
 from .._maths.noises import StateNoise
 from .._maths.rules.updates import GaussianUpdate, UpdateRule
+from .._maths.stencils import PartlyFixed, Stencil, partly_fixed_noise
 from .base import Filter
 from .beliefs import Gaussian
 from .contract import CheckedCode
@@ -27,6 +28,7 @@ from .results import FilterResult
 
 # A YAML file gives a Gaussian as a mapping.
 Initial = Gaussian | dict[str, Any] | None
+STATIONARY = "stationary"
 
 
 class Choices(NamedTuple):
@@ -52,6 +54,8 @@ class FilterSettings(Filter[FilterResult, BeliefT]):
     square_root = False
     # What was seen when the filter was built, for devices whose values a call may not read.
     _has_exact_motion = _has_exact_readings = _starts_unknown = False
+    # The entries of the state whose start follows from the model as it is at each call.
+    _stationary: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -69,6 +73,7 @@ class FilterSettings(Filter[FilterResult, BeliefT]):
         if not isinstance(square_root, bool):
             raise TypeError(f"square_root must be True or False, got {square_root!r}")
         self.square_root, self.likelihood = square_root, choices.likelihood
+        refuse_stationary("initial", initial)
         if isinstance(initial, dict) and initial.keys() == set(Gaussian._fields):
             initial = Gaussian(**initial)
         if initial is not None and not (isinstance(initial, tuple) and len(initial) == 2):
@@ -149,6 +154,8 @@ class FilterSettings(Filter[FilterResult, BeliefT]):
     def _hold(self, name: str, given: Any, checked: Tensor) -> None:
         if isinstance(given, nn.Parameter):
             self.register_parameter(name, given)
+        elif isinstance(given, Stencil):
+            self.add_module(name, given.to(self.process_noise.base))
         else:
             self.register_buffer(name, checked.to(self.process_noise.base))
 
@@ -163,7 +170,16 @@ class FilterSettings(Filter[FilterResult, BeliefT]):
         return f"n={self._state_size}, m={self._observation_size}, backend={self.backend!r}"
 
 
+def refuse_stationary(label: str, belief: object) -> None:
+    if isinstance(belief, str) and belief == STATIONARY:
+        raise TypeError(
+            f'{label}="{STATIONARY}" needs a KalmanFilter or an MCKF: only matrices tell where a state settles'
+        )
+
+
 def _as_noise(name: str, value: Any, size: int | None, dtype: torch.dtype, manifold: Manifold | None) -> Covariance:
+    if isinstance(value, PartlyFixed):
+        value = partly_fixed_noise(name, value, dtype)
     if callable(value) and not isinstance(value, Covariance):
         raise TypeError(f"{name} must be numbers or a Covariance; a function of the state goes in a StateNoise")
     noise = value if isinstance(value, Covariance) else Covariance(as_covariance_tensor(name, value, dtype))

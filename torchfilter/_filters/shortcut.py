@@ -10,6 +10,7 @@ from .._engine.recurrence import Input, Outcome
 from .._engine.torch_internals import GLOBAL_HOOKS, children_of, forbids_kernels, hooks_of, tensors_of
 from .._engine.trees import named_leaves, present
 from .._maths.noises import StateNoise
+from .._maths.stencils import DiagonalNoise, Stencil
 from .._maths.steps.description import is_own
 from .._maths.steps.plan import Model, Plan
 from .._maths.tensors import Inputs
@@ -18,7 +19,6 @@ from .call import Call
 from .results import FilterResult
 
 _DATA = ("observations", "mean", "covariance", "controls")
-_NOISES = ("process_noise", "observation_noise")
 # What a filter notes of its calls, and what every module holds, is no setting.
 _NOTES = {"last_backend", "_shortcuts", "_control_shape", "_context_shape", *vars(nn.Module())}
 
@@ -30,7 +30,9 @@ class RepeatedCall:
     def suits(call: Call, model: Model, plan: Plan, outcome: Outcome) -> bool:
         if not outcome.repeat or plan.square_root or len(call.axes.batch_shape) > 1:
             return False
-        if any(isinstance(getattr(call.layer, name, None), StateNoise) for name in _NOISES):
+        if any(isinstance(part, StateNoise | Stencil | DiagonalNoise) for part in call.layer.children()):
+            return False
+        if getattr(call.layer, "_stationary", ()):
             return False
         # A filter that wraps another prepares its inputs.
         is_direct = getattr(call.layer, "update", None) is model.rule

@@ -59,6 +59,8 @@ class Covariance(PlainNumbers):
     base: Tensor
     log_factor: Tensor
     mixing: Tensor
+    # Other noises, whose tensors it reads.
+    _sources: tuple["Covariance", ...] = ()
 
     def __init__(self, value: Any, size: int | None = None, *, structure: str | None = None, learn: bool = True):
         super().__init__()
@@ -79,6 +81,9 @@ class Covariance(PlainNumbers):
     def forward(self, size: int | None = None, dtype: torch.dtype | None = None) -> Tensor:
         """The `[size, size]` matrix. It is `[1, 1]` while the size of a plain variance is unknown."""
         size, dtype = size or self.size or 1, dtype or self.base.dtype
+        if self.base.ndim < 2 and self.structure != "full":
+            # A kernel then sees the zeros.
+            return torch.diag_embed(self._variances(size, dtype))
         matrix = as_matrix(self.base.to(dtype), size)
         factor = positive_factor(self.log_factor.to(dtype))
         if self.structure == "scalar":
@@ -100,6 +105,14 @@ class Covariance(PlainNumbers):
         self.base = matrix if self.base.ndim == 2 or self.structure == "full" else diagonal(matrix).clone()
         self.base, self.structure = self.base if size else self.base[0], "scalar"
         register_zeros(self, "log_factor", (), matrix, learn=False)
+
+    def _as_given(self) -> dict[str, Tensor]:
+        """Its numbers, in the form in which they were given, by what follows its own name."""
+        return {"": self._like_base(Covariance.forward(self, len(self.base) if self.base.ndim else None))}
+
+    def _like_base(self, matrix: Tensor) -> Tensor:
+        axes = max(self.base.ndim, _STRUCTURES.index(self.structure))
+        return matrix if axes == 2 else diagonal(matrix) if axes else matrix[0, 0]
 
     def _variances(self, size: int, dtype: torch.dtype) -> Tensor:
         """The diagonal, for a matrix that is no more than that."""

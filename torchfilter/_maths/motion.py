@@ -1,10 +1,12 @@
-"""Integrated white noise: the transition and the process noise of a step of any length."""
+"""The blocks of trends and of cycles: their transitions, and the noise of a step of any length."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._engine.products import identity
 from .._engine.tracing import can_inspect
@@ -29,6 +31,21 @@ def integrated_noise(order: int, dt: Tensor, intensity: Tensor) -> Tensor:
         [dt ** (i + j + 1) / (math.factorial(i) * math.factorial(j) * (i + j + 1)) for j in depths] for i in depths
     ]
     return _blocks(table, intensity)
+
+
+def rotation(angle: Tensor, kept: Tensor | float) -> Tensor:
+    """The transition of a cycle, whose first entry is its signal."""
+    cosine, sine = kept * angle.cos(), kept * angle.sin()
+    return torch.stack([cosine, sine, -sine, cosine], -1).unflatten(-1, (2, 2))
+
+
+def block_diagonal(blocks: Sequence[Tensor]) -> Tensor:
+    """With the leading axes of the last block."""
+    total, rows, before = sum(block.shape[-1] for block in blocks), [], 0
+    for block in blocks:
+        rows.append(pad(block, (before, total - before - block.shape[-1])).expand(*blocks[-1].shape[:-2], -1, -1))
+        before += block.shape[-1]
+    return torch.cat(rows, -2)
 
 
 class MotionNoise(Covariance):
@@ -62,6 +79,9 @@ class MotionNoise(Covariance):
             "transition": integrator(self.order, dt, self.axes),
             "process_noise": torch.where(known[..., None, None], noise, math.nan),
         }
+
+    def _as_given(self) -> dict[str, Tensor]:
+        return {"intensity": self._like_base(self.intensity())}
 
     def _settings(self) -> tuple[object, ...]:
         return *super()._settings(), self.order

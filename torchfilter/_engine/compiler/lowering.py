@@ -92,6 +92,9 @@ class Lowering(Watcher):
         with self.paused():
             return self.graph.guarded(self.graph.mask(self.entries(condition).item()))
 
+    def gains_from_half(self, matrix: Tensor) -> bool:
+        return True
+
     def whole(self, name: str, *operands: Tensor) -> Tensor | None:
         if operands[0].shape[-2] * operands[0].numel() > 4 * self.graph.budget:
             raise TooLarge(f"the model is too large: it factors a matrix of {operands[0].shape[-2]} rows")

@@ -56,7 +56,9 @@ def trace(recurrence: Recurrence, examples: tuple, sources: list[TracedInput], b
     if blocks == "never":
         return _trace(Lowering(dtype, MOST_UNROLLED, MOST_UNROLLED // 8), recurrence, examples, sources)
     sizes = [source.example.numel() for source in sources]
-    dense = [size for size, source in zip(sizes, sources) if "0" not in (source.pattern or "") or size > LARGEST_PATTERN]
+    dense = [
+        size for size, source in zip(sizes, sources) if "0" not in (source.pattern or "") or size > LARGEST_PATTERN
+    ]
     if blocks != "always" and max(dense, default=0) <= LARGEST_UNROLLED_PRODUCT // 2:
         try:
             product = LARGEST_UNROLLED_PRODUCT * (2 if recurrence.is_sparse else 0.55 if blocks == "sooner" else 1)

@@ -15,7 +15,7 @@ from .scratch import KernelForm
 
 # For each number of rows, the chunks across a tile, so that its sums fill at most twelve registers.
 _TILE_CHUNKS = {1: 8, 2: 4, 3: 4, 4: 3, 5: 2, 6: 2}
-_ROW_CHUNKS = 8
+_TILE_ROWS, _ROW_CHUNKS = 6, 8
 Index = int | str
 # A chunk's first column, counted from the start of its panel, and its number of columns.
 Chunk = tuple[int, int]
@@ -125,7 +125,7 @@ class Routine(IrFunction):
     ) -> None:
         """With `lower`, tiles above the diagonal are left unwritten."""
         count, columns = out.view.shape
-        height = -(-count // -(-count // 6))
+        height = -(-count // -(-count // _TILE_ROWS))
 
         def panel(first: Index, chunks: list[Chunk]) -> None:
             def tile(top: Index, rows: int) -> None:
@@ -189,6 +189,33 @@ class Routine(IrFunction):
 
         self.panels(done.view.columns, _ROW_CHUNKS, panel)
 
+    def substitute(
+        self, weights: Operand, done: Operand, source: Operand, backwards: bool, finish: Callable[[Index], None]
+    ) -> None:
+        """`eliminate` and then `finish` each row in turn. Those of a tile lose all earlier tiles in one product."""
+        size = done.view.rows
+        height = _TILE_ROWS if size >= 3 * _TILE_ROWS else size
+
+        def tile(before: Index, count: int) -> None:
+            top, rest = self.index(size - count, (before, -1)) if backwards else before, source
+            end = self.index((top, 1), count)
+            if height < size:
+                first, target, rest = end if backwards else 0, self.moved(done, top, 0), done
+                target = target._replace(view=target.view._replace(rows=count))
+                earlier = self.moved(weights, top, first), self.moved(done, first, 0)
+                self.product(*earlier, target, self.moved(source, top, 0), -1.0, False, before)
+
+            def one_row(place: Index) -> None:
+                row = self.index((end, 1), -1, (place, -1)) if backwards else self.index((top, 1), (place, 1))
+                self.eliminate(weights, done, rest, row, *((self.index((row, 1), 1), end) if backwards else (top, row)))
+                finish(row)
+
+            self.loop(count, one_row)
+
+        self.loop(size // height, lambda block: tile(self.index((block, height)), height))
+        if size % height:
+            tile(size - size % height, size % height)
+
     def map_row(self, matrix: Operand, row: Index, change: Callable[[str, Index, int], str]) -> None:
         """Replace each chunk with `change(chunk, its first column, its width)`."""
 
@@ -203,15 +230,11 @@ class Routine(IrFunction):
         return self.do("fmul", chunk, self.spread(cell, self.form.lanes, width * self.form.lanes), width)
 
     def solve(self, triangle: Operand, right: Operand, out: Operand, upper: bool) -> None:
-        size = triangle.view.rows
-
-        def one_row(count: Index) -> None:
-            row = self.index(size - 1, (count, -1)) if upper else count
+        def divide(row: Index) -> None:
             inverse = self.do("fdiv", self.number(1.0), self.entry(triangle, row, row))
-            self.eliminate(triangle, out, right, row, *((self.index((row, 1), 1), size) if upper else (0, row)))
             self.map_row(out, row, lambda chunk, _, width: self.times(chunk, inverse, width))
 
-        self.loop(size, one_row)
+        self.substitute(triangle, out, right, upper, divide)
 
     def _inverse_root(self, pivot: str, floor: str) -> tuple[str, str]:
         """A pivot's root, and the inverse of that. For a pivot that is lost to rounding, the floor's root, and 0."""
@@ -233,7 +256,6 @@ class Routine(IrFunction):
             return self.do("fmul", self.intrinsic("fabs", self.entry(matrix, row, row)), self.number(count * epsilon))
 
         def one_row(row: Index) -> None:
-            self.eliminate(out.T, out, matrix, row, 0, row)
             floor = self.entry(errors, 0, row) if errors else rounding(row, 1.0)
             root, inverse = self._inverse_root(self.entry(out, row, row), floor)
             self._finish_row(out, row, inverse)
@@ -251,7 +273,7 @@ class Routine(IrFunction):
 
         if errors:
             self.loop(size, lambda row: self.put(errors, 0, row, rounding(row, LOST_ROUNDINGS)))
-        self.loop(size, one_row)
+        self.substitute(out.T, out, matrix, False, one_row)
 
     def lower_factor(self, work: Operand, floors: Operand, out: Operand) -> None:
         """The transposed factor. `work` holds the rows as its columns, and is used up; `floors` has a spare row."""

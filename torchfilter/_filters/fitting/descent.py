@@ -38,7 +38,7 @@ def descend(likelihood: Likelihood, point: Tensor, limit: int) -> tuple[Trial, T
     trial, size, used = likelihood.trial(point), point.shape[-1], 0
     negligible = max(likelihood.tolerance, 10 * TOLERANCE)
     measures_first = size <= _MOST_AXES_TO_MEASURE_FIRST and not likelihood.unit_free.all()
-    inverse_hessian = _curvature(likelihood, trial).inverse_hessian if measures_first else None
+    inverse_hessian = curvature_at(likelihood, trial).inverse_hessian if measures_first else None
     while True:
         steps = limit if size > _MOST_AXES_TO_MEASURE else _STEPS_BETWEEN_MEASUREMENTS + 5 * size
         before, (trial, count) = trial.loss, minimise(likelihood, trial, inverse_hessian, min(steps, limit - used))
@@ -46,7 +46,7 @@ def descend(likelihood: Likelihood, point: Tensor, limit: int) -> tuple[Trial, T
         if size > _MOST_AXES_TO_MEASURE:
             return trial, torch.zeros_like(before, dtype=torch.bool), used
         stalled = ~(trial.loss < before - likelihood.tolerance) & (inverse_hessian is not None) & (used < limit)
-        curvature = _curvature(likelihood, trial)
+        curvature = curvature_at(likelihood, trial)
         inverse_hessian = curvature.inverse_hessian
         level = curvature.promised <= torch.where(stalled, max(_OUT_OF_REACH, 10 * negligible), negligible)
         if (level | stalled).all() or used == limit:
@@ -54,10 +54,10 @@ def descend(likelihood: Likelihood, point: Tensor, limit: int) -> tuple[Trial, T
             if (stays := (point == trial.point).all(-1)).all() or used == limit:
                 return trial, level & stays & trial.loss.isfinite() & ~likelihood.is_held_back(trial), used
             trial = likelihood.trial(point)
-            inverse_hessian = _curvature(likelihood, trial).inverse_hessian
+            inverse_hessian = curvature_at(likelihood, trial).inverse_hessian
 
 
-def _curvature(likelihood: Likelihood, trial: Trial) -> Curvature:
+def curvature_at(likelihood: Likelihood, trial: Trial) -> Curvature:
     rows = torch.stack([_hessian_row(likelihood, trial, axis) for axis in range(trial.point.shape[-1])], 1)
     # Each entry is measured twice. The row of a flat axis is mostly rounding, so the smaller counts, if both were had.
     sizes = torch.where(rows.any(-1, keepdim=True), rows.abs(), torch.inf)

@@ -15,6 +15,7 @@ from ..._maths.covariance import Covariance
 from ..._maths.linalg import is_finite, pseudo_solve, zero_unless
 from ..._maths.rules.updates import GaussianUpdate
 from ..._maths.scoring import within
+from ..._maths.stencils import Stencil
 from ..beliefs import Gaussian
 from ..linear import KalmanFilter
 from .likelihood import TOLERANCE, FittedCall, Likelihood
@@ -36,6 +37,10 @@ def suited_to_em(call: FittedCall) -> KalmanFilter:
         or layer.control_noise is not None
     ):
         raise ValueError('method="em" needs a KalmanFilter with GaussianUpdate and no control_noise')
+    if layer._stationary or any(isinstance(part, Stencil) for part in layer.children()):
+        raise ValueError(
+            'method="em" has no closed form for a stationary start or for fixed entries; use method="lbfgs"'
+        )
     if unsuited := [name for name, value in call.options.items() if name != "lengths" and value is not None]:
         raise ValueError(
             f'method="em" fits the filter\'s own model, and takes no keyword {unsuited[0]!r}; use method="lbfgs"'

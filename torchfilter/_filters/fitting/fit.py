@@ -80,25 +80,18 @@ def fit(
 
     check_choice("method", method, ("lbfgs", "em"))
     limit = _ITERATIONS if iterations is None else check_count("iterations", iterations)
-    observations = as_series("observations", observations, True).detach()
-    if reason := refusal(layer, "likelihood"):
-        raise NotImplementedError(f"{type(layer).__name__} has no likelihood to fit, because {reason}")
-    if isinstance(layer, Filter) and layer._takes_any_dtype:
-        # Float32 is too rough a surface to find the top of.
-        if widest_dtype(observations.device) != torch.float64:
-            keywords = options | {"method": method, "separately": separately, "iterations": iterations}
-            return _on_the_host(layer, observations, controls, keywords)
-        observations = observations.double()
+    observations = readings_to_fit(layer, observations)
+    if isinstance(layer, Filter) and layer._takes_any_dtype and observations.dtype != torch.float64:
+        keywords = options | {"method": method, "separately": separately, "iterations": iterations}
+        return _on_the_host(layer, observations, controls, keywords)
     if separately and (observations.ndim != 3 or method == "em"):
         raise ValueError('separately=True needs observations of shape [batch, time, m], and method="lbfgs"')
-    if not observations.isfinite().any():
-        raise ValueError("observations hold no reading to fit to")
-    call = _constant_call(layer, observations, controls, options)
+    call = constant_call(layer, observations, controls, options)
     linear = suited_to_em(call) if method == "em" else None
 
     with tqdm(desc="fitting", unit=" runs", delay=_SECONDS_BEFORE_PROGRESS, leave=False) as progress:
         likelihood = Likelihood(call, separately, progress.update)
-        with likelihood.undone_on_failure(), warnings.catch_warnings():
+        with likelihood.undone(), warnings.catch_warnings():
             # What is amiss at a trial point says nothing of the result.
             warnings.simplefilter("ignore", RuntimeWarning)
             point, count = likelihood.read() if linear and iterations else from_the_data(likelihood), 0
@@ -116,8 +109,19 @@ def fit(
     return FitReport(-loss if separately else -float(loss), bool(converged.all()), count, parameters)
 
 
+def readings_to_fit(layer: nn.Module, observations: Tensor) -> Tensor:
+    observations = as_series("observations", observations, True).detach()
+    if reason := refusal(layer, "likelihood"):
+        raise NotImplementedError(f"{type(layer).__name__} has no likelihood to fit, because {reason}")
+    if not observations.isfinite().any():
+        raise ValueError("observations hold no reading to fit to")
+    # Float32 is too rough a surface to find the top of.
+    may_widen = isinstance(layer, Filter) and layer._takes_any_dtype
+    return observations.double() if may_widen and widest_dtype(observations.device) == torch.float64 else observations
+
+
 def _on_the_host(layer: Filter, observations: Tensor, controls: Tensor | None, keywords: dict[str, Any]) -> FitReport:
-    _constant_call(layer, observations, controls, keywords)
+    constant_call(layer, observations, controls, keywords)
     moved: dict[int, Tensor] = {id(x): x.cpu() for x in layer.buffers()}
     moved |= {id(x): nn.Parameter(x.detach().cpu(), x.requires_grad) for x in layer.parameters()}
     copy, data = deepcopy(layer, moved), map_pytree(lambda x: x.detach().cpu(), (observations, controls, keywords))
@@ -126,7 +130,7 @@ def _on_the_host(layer: Filter, observations: Tensor, controls: Tensor | None, k
     return map_pytree(lambda x: x.to(layer._own_tensor) if x.ndim > 1 else x, report)
 
 
-def _constant_call(
+def constant_call(
     layer: nn.Module, observations: Tensor, controls: Tensor | None, options: dict[str, object]
 ) -> FittedCall:
     for name, value in {"controls": controls, **options}.items():

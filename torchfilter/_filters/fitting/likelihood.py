@@ -13,6 +13,7 @@ from torch.func import functional_call
 from ..._engine.devices import widened, widest_dtype
 from ..._maths.covariance import Covariance
 from ..._maths.motion import MotionNoise, integrated_noise
+from ..._maths.stencils import DiagonalNoise, Stencil
 from ..base import Filter
 from ..results import FilterResult
 from .learned import learned_by
@@ -52,6 +53,17 @@ class Trial(NamedTuple):
     gradient: Tensor
 
 
+class _Part(nn.Module):
+    """Calls a part of a layer, which may read the parameters of the layer's other parts."""
+
+    def __init__(self, layer: nn.Module, name: str) -> None:
+        super().__init__()
+        self.layer, self.name = layer, name
+
+    def forward(self) -> Tensor:
+        return getattr(self.layer, self.name)()
+
+
 class Likelihood:
     """A point is `[problems, size]`: one problem, or, `separately`, as many as there are sequences."""
 
@@ -65,6 +77,13 @@ class Likelihood:
         self.noises = {name: module for name, module in modules.items() if isinstance(module, Covariance)}
         self.axes = {name: axes_of(name, parameter, modules) for name, parameter in learned.items()}
         self.sizes = [len(axes.read()) for axes in self.axes.values()]
+        # For each keyword whose value is put together from parameters, the names of those.
+        self.joined = {
+            keyword: names
+            for keyword, part in call.layer.named_children()
+            if isinstance(part, Stencil | DiagonalNoise)
+            and (names := [name for name, x in learned.items() if x in set(part._learned())])
+        }
         if separately:
             self._check_suits_separately()
         start = self.read()
@@ -84,22 +103,26 @@ class Likelihood:
             if sum(x is axes.parameter for x in held) > 1:
                 raise ValueError(f"separately=True cannot fit {name}, because two parts of the layer share it")
             keyword, _, attribute = name.partition(".")
-            if keyword not in keywords or (attribute and keyword not in self.noises):
+            is_joined = any(name in names and each in keywords for each, names in self.joined.items())
+            if not is_joined and (keyword not in keywords or (attribute and keyword not in self.noises)):
                 raise ValueError(f"separately=True fits only noises, matrices and offsets; {name} must be held fixed")
 
     @contextmanager
-    def undone_on_failure(self) -> Iterator[None]:
+    def undone(self, always: bool = False) -> Iterator[None]:
+        """Puts the layer back as it was: on failure, or `always`."""
         values = [(axes.parameter, axes.parameter.detach().clone()) for axes in self.axes.values()]
         bases = [(noise, noise.base) for noise in self.noises.values()]
         try:
             yield
         except BaseException:
-            with torch.no_grad():
-                for parameter, value in values:
-                    parameter.copy_(value)
-            for noise, base in bases:
-                noise.base = base
+            always = True
             raise
+        finally:
+            with torch.no_grad():
+                for parameter, value in values * always:
+                    parameter.copy_(value)
+            for noise, base in bases * always:
+                noise.base = base
 
     def read(self) -> Tensor:
         """The point at which the layer is now."""
@@ -136,6 +159,11 @@ class Likelihood:
     def keywords(self, point: Tensor) -> dict[str, Tensor]:
         """Each sequence's parameters, as the keywords of a call."""
         parts, keywords = self._parts(point), {}
+        for keyword, names in self.joined.items():
+            own = {f"layer.{name}": x for name, x in self._each_value({name: parts[name] for name in names}).items()}
+            value = torch.vmap(partial(functional_call, _Part(self.call.layer, keyword)))(own)
+            keywords[keyword] = value.to(self.axes[names[0]].parameter.dtype)
+        parts = {name: x for name, x in parts.items() if not any(name in names for names in self.joined.values())}
         for keyword in dict.fromkeys(name.partition(".")[0] for name in parts):
             if keyword in self.noises:
                 keywords[keyword] = self._each_noise(keyword, parts).to(self.noises[keyword].base.dtype)
@@ -155,14 +183,17 @@ class Likelihood:
         size = noise.size or self.call.observations.shape[-1]
         if noise.structure == "scalar" and factors in parts:
             return (widened(noise(size)) / widened(noise.log_factor).exp()).detach() * parts[factors].exp()[..., None]
-        own = {
-            name.removeprefix(prefix): self.axes[name].value(x) for name, x in parts.items() if name.startswith(prefix)
-        }
-        if isinstance(variances := self.axes.get(factors), Variances):
-            own["base"] = torch.vmap(variances.base)(variances.far_out(parts[factors]))
-        if widest_dtype(noise.base.device) != torch.float64:
-            own = {name: x.float().to(noise.base.device) for name, x in own.items()}
+        own = self._each_value({name: x for name, x in parts.items() if name.startswith(prefix)})
+        own = {name.removeprefix(prefix): x for name, x in own.items()}
         return torch.vmap(partial(functional_call, noise, args=(size,)))(own)
+
+    def _each_value(self, parts: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Each sequence's tensors, by their names in the layer."""
+        own, device = {name: self.axes[name].value(x) for name, x in parts.items()}, self.call.observations.device
+        for name, part in parts.items():
+            if isinstance(variances := self.axes[name], Variances):
+                own[name.removesuffix("log_factor") + "base"] = torch.vmap(variances.base)(variances.far_out(part))
+        return own if widest_dtype(device) == torch.float64 else {name: x.float().to(device) for name, x in own.items()}
 
     def loss(self, point: Tensor) -> Tensor:
         self.tick()

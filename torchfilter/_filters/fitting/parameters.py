@@ -144,4 +144,4 @@ def axes_of(name: str, parameter: Tensor, modules: dict[str, nn.Module]) -> Sear
         return Variances(owner) if attribute == "log_factor" else Correlations(owner)
     if isinstance(owner, Filter) and attribute == "initial_covariance":
         return Root(parameter)
-    return SearchAxes(parameter, unit_free=attribute == "log_factor")
+    return SearchAxes(parameter, unit_free=attribute == "log_factor" or attribute.endswith("_atanh"))

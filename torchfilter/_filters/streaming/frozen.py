@@ -20,6 +20,7 @@ from ..._engine.recurrence import Input
 from ..._engine.trees import leaves, map_tree, named_leaves
 from ..._maths.covariance import Covariance
 from ..._maths.motion import MotionNoise
+from ..._maths.stencils import DiagonalNoise, Stencil
 from ..._maths.steps.plan import Plan
 from ..._maths.tensors import Inputs
 from ..axes import Axes
@@ -70,9 +71,13 @@ class FrozenFilter:
         # It checks calls, and explains failures, by itself; neither is worth a kernel.
         self.layer.backend = "torch"
         stop_spectral_norms(self.layer)
-        for part in self.layer.modules():
-            if type(part) in (Covariance, MotionNoise):
+        for part in list(self.layer.modules()):
+            if type(part) in (Covariance, MotionNoise, DiagonalNoise):
                 cast(Covariance, part)._settle(self.dtype)
+            for name, child in list(part.named_children()):
+                if isinstance(child, Stencil) and hasattr(part, "_job"):
+                    delattr(part, name)
+                    part.register_buffer(name, child().detach())
         self.like = torch.zeros((), dtype=self.dtype, device="cpu")
         steps = [float(part.dt) for part in self.layer.modules() if isinstance(part, MotionNoise)]
         self.usual_step: float = steps[0] if steps else getattr(layer, "dt", 1.0)

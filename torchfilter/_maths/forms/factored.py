@@ -248,7 +248,4 @@ def with_unknown(covariance: Tensor, unknown: Tensor | None) -> Tensor:
 
 
 def covariance_of(carry: Carry) -> Tensor:
-    if carry.factor is None:
-        assert carry.covariance is not None
-        return carry.covariance
-    return with_unknown(gram(carry.factor), carry.unknown)
+    return with_unknown(present(carry.covariance) if carry.factor is None else gram(carry.factor), carry.unknown)

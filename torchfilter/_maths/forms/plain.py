@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..._engine.factors import cholesky
 from ..._engine.products import cholesky_solve, diagonal, identity, matmul, share_triangles, solve_lower, symmetrize
-from ..linalg import joseph, whiten, zero_unless
+from ..linalg import gram, joseph, whiten, zero_unless
 from ..linearizations.linearized import Linearized
 from ..manifolds import Frame
 from ..rules.measurement import Correction, Measurement, Posterior
@@ -24,10 +24,16 @@ class CovarianceForm:
         self.notes = Notes()
 
     def root(self) -> Tensor:
-        factor = cholesky(self.covariance)
+        return self._root_of(self.covariance)
+
+    def _root_of(self, matrix: Tensor) -> Tensor:
+        factor = cholesky(matrix)
         if self.watched:
-            self.notes = self.notes._replace(pivots=(*self.notes.pivots, (diagonal(self.covariance), diagonal(factor))))
+            self.notes = self.notes._replace(pivots=(*self.notes.pivots, (diagonal(matrix), diagonal(factor))))
         return factor
+
+    def _smoother_gain(self, cross: Tensor) -> Tensor:
+        return cholesky_solve(self.root(), cross.mT).mT
 
     def predict(self, moved: Linearized, process_noise: Tensor, control_factor: Tensor | None) -> None:
         noise, prior = moved.frame.reduce(process_noise), self.covariance
@@ -39,7 +45,7 @@ class CovarianceForm:
             # The earlier state given this one is a Kalman update, in which the transition plays the observation.
             matrix = moved.matrix(at_full_rank=True)
             cross = matmul(matrix, prior).mT
-            gain = cholesky_solve(self.root(), cross.mT).mT
+            gain = self._smoother_gain(cross)
             conditional = joseph(prior, gain, matrix, cross, noise)
             self.results = Results(
                 gain=gain, conditional=conditional, previous=self.frame.point, predicted=moved.frame.point
@@ -57,13 +63,13 @@ class CovarianceForm:
         error = seen.error()
         return seen.frame.embed(symmetrize(seen.covariance(self.covariance, noise if error is None else noise + error)))
 
-    def unknown_in(self, seen: Linearized) -> None:
+    def unknown_in(self, seen: Linearized) -> Tensor | None:
         return None
 
     def measure(self, reading: Reading) -> Measurement:
         matrix, error = reading.rows(reading.seen.matrix(at_full_rank=True)), reading.seen.error()
         error = error if error is None or reading.observed is None else zero_unless(error, reading.observed)
-        noise = reading.observed_noise()
+        noise = reading.observed_noise() if reading.mixing is None else gram(reading.noise)
         return Measurement(self.covariance, matrix, reading.innovation, noise, error, reading.centre_offset)
 
     def posterior(self, measurement: Measurement, correction: Correction) -> tuple[Tensor, Posterior]:
@@ -76,7 +82,7 @@ class CovarianceForm:
             # Only an unscented Ω can make S negative, which its factor would not show.
             spread = None if measurement.linearization_error is None else diagonal(measurement.innovation_covariance)
             before, after = diagonal(self.covariance), diagonal(correction.covariance)
-            self.notes = Notes(self.notes.pivots, before, after, measurement.matrix, spread)
+            self.notes = self.notes._replace(before=before, after=after, matrix=measurement.matrix, spread=spread)
         self.frame, self.covariance = self.frame.moved_by(correction.shift), correction.covariance
 
     def carry(self, updated: bool) -> Carry:

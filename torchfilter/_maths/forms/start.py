@@ -16,18 +16,18 @@ from .directions import first_of, swap_with_first
 
 def first_carry(states: Manifold, inputs: Inputs[Tensor], batch: int, square_root: bool, unknown_start: bool) -> Carry:
     mean = present(inputs.mean)[:, 0]
-    valid = states._contains(mean)
+    valid, unknown = states._contains(mean), None if inputs.unknown is None else inputs.unknown[:, 0]
     if inputs.factor is not None:
-        carry = Carry(mean, None, inputs.factor[:, 0], None if inputs.unknown is None else inputs.unknown[:, 0])
+        carry = Carry(mean, None, inputs.factor[:, 0], unknown)
     else:
-        covariance, unknown = present(inputs.covariance)[:, 0], None
+        covariance = present(inputs.covariance)[:, 0]
         if unknown_start:
             known = diagonal(covariance) != math.inf
             covariance, axes = zero_unless(covariance, known), (~known).to(mean.dtype)
             # A first column of zeros would say that a reading has been spent.
             unknown = axes.unsqueeze(-1) * swap_with_first(first_of(axes))
         valid = valid & is_tangent_covariance(states, mean, covariance).unsqueeze(-1)
-        carry = Carry(mean, symmetric_part(covariance))
+        carry = Carry(mean, symmetric_part(covariance), None, unknown)
         if square_root:
             frame = Frame(states, states.project(mean))
             factor = frame.embed_factor(semidefinite_root(frame.reduce(symmetric_part(covariance))))

@@ -58,7 +58,7 @@ def _fix_directions(unknown: Tensor, ahead: Tensor | None, reading: Reading, spr
 
 def spend_readings(belief: FactoredForm, reading: Reading) -> Spent:
     unknown, factor, seen = present(belief.unknown), belief.factor, reading.seen
-    count, size, share = reading.innovation.shape[-1], factor.shape[-1], exact_share(factor.dtype)
+    count, size = reading.innovation.shape[-1], factor.shape[-1]
     noise, error = semidefinite_root(reading.observed_noise()), seen.error_factor()
     errors = side_by_side(reading.rows(seen.scaled(factor)), noise, None if error is None else reading.rows(error))
     spreads = torch.where(row_norms(noise) > 0, row_norms(noise), row_norms(errors))
@@ -74,13 +74,17 @@ def spend_readings(belief: FactoredForm, reading: Reading) -> Spent:
     belief.refactor(rows, Link(fixed.remaining, matvec(fixed.gain, reading.innovation), -matmul(fixed.gain, errors)))
     belief.frame, belief.unknown = belief.frame.moved_by(matvec(fixed.state_gain, reading.innovation)), fixed.unknown
     belief.scale = belief.scale + row_norms(belief.factor)
+    return apart_from_spent(fixed.slopes, noise)
 
-    spent = fixed.slopes != 0
-    unit, spent_rows = identity(count, factor), spent.unsqueeze(-1)
+
+def apart_from_spent(slopes: Tensor, noise: Tensor) -> Spent:
+    """`slopes` is 0 for a reading that was not spent, and `noise` is the lower factor of `R`."""
+    spent, share = slopes != 0, exact_share(noise.dtype)
+    unit, spent_rows = identity(slopes.shape[-1], noise), spent.unsqueeze(-1)
     theirs = lower_factor(torch.where(spent_rows, noise, 0.0))
     regression = pseudo_solve(theirs, pseudo_solve(theirs, matmul(noise, noise.mT)), transposed=True).mT
     mixing = torch.where(spent_rows, 0.0, unit - regression)
     rest = lower_factor(
         side_by_side(matmul(mixing, noise), torch.where(spent_rows, unit, 0.0)), row_norms(noise) * share * ~spent
     )
-    return Spent(-torch.where(spent, fixed.slopes, 1.0).log().sum(-1), mixing, rest)
+    return Spent(-torch.where(spent, slopes, 1.0).log().sum(-1), mixing, rest)

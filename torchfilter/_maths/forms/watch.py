@@ -23,11 +23,13 @@ class Notes(NamedTuple):
     after: Tensor | None = None
     matrix: Tensor | None = None
     spread: Tensor | None = None
+    # Further numbers that are positive where digits were lost.
+    doubts: tuple[Tensor, ...] = ()
 
 
 def strain(notes: Notes, innovation_factor: Tensor | None) -> list[Tensor]:
     """Numbers that are positive where the covariance form cannot be trusted."""
-    excesses = [_lost_pivots(variances.abs(), roots) for variances, roots in notes.pivots]
+    excesses = [_lost_pivots(variances.abs(), roots) for variances, roots in notes.pivots] + [*notes.doubts]
     if notes.before is not None and innovation_factor is not None:
         before, factor = notes.before.detach(), innovation_factor.detach()
         uncancelled = _row_sums(present(notes.matrix).detach().square() * before.unsqueeze(-2))

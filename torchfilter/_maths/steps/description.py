@@ -10,6 +10,7 @@ from ..._engine.products import identity
 from ..._engine.recurrence import Description
 from ..._engine.torch_internals import GLOBAL_HOOKS, tensors_of
 from ..._engine.trees import map_tree, present
+from ..covariance import Covariance
 from ..linearizations.maps import FunctionMap
 from ..manifolds import Manifold, Product
 from ..rules.measurement import Measurement
@@ -48,9 +49,10 @@ def describe_model(model: Model, plan: Plan) -> Description:
             continue
         hooked = hooked or has_hooks(part)
         if part is not None and is_own(part):
-            parameters, buffers = tensors_of(part)
-            settings.append((type(part).__name__, part._settings(), *parameters, *buffers))
-            tensors += *parameters.values(), *buffers.values()
+            for each in (part, *part._sources) if isinstance(part, Covariance) else (part,):
+                parameters, buffers = tensors_of(each)
+                settings.append((type(each).__name__, each._settings(), *parameters, *buffers))
+                tensors += *parameters.values(), *buffers.values()
         else:
             settings.append(part is None)
             opaque = opaque or not (part is None or (part is model.rule and probes_rule))

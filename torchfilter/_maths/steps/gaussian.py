@@ -14,6 +14,7 @@ from ..._engine.trees import named_leaves, present
 from ..covariance import Covariance, checked_noise
 from ..forms.factored import FactoredForm, covariance_of, with_unknown
 from ..forms.plain import CovarianceForm
+from ..forms.plain_unknown import UnknownCovarianceForm
 from ..forms.reading import Reading
 from ..forms.start import first_carry
 from ..forms.unknown import spend_readings
@@ -131,6 +132,8 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
         belief: Form
         if plan.square_root:
             belief = FactoredForm(frame, carry, "smoother" in wanted)
+        elif carry.unknown is not None:
+            belief = UnknownCovarianceForm(frame, carry, "smoother" in wanted)
         else:
             belief = CovarianceForm(frame, carry, "smoother" in wanted, plan.watched)
         if plan.predicts:
@@ -157,6 +160,7 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
         results = results._replace(
             mean=updated.mean if "mean" in wanted else None,
             covariance=covariance_of(updated) if "covariance" in wanted else None,
+            conditional=None if "gain alone" in wanted and not chained else results.conditional,
             readout=side_by_side(updated.factor, updated.unknown) if chained else None,
         )
         return updated, Outputs(results, evidence, belief.notes)
@@ -180,8 +184,9 @@ class GaussianStep(Recurrence[Inputs[Tensor], Carry, Outputs, Results]):
         spread, log_density = None, None
         if "innovation_covariance" in wanted:
             spread = self._innovation_covariance(belief, reading)
-        if isinstance(belief, FactoredForm) and belief.unknown is not None:
-            log_density, mixing, noise = spend_readings(belief, reading)
+        if isinstance(belief, FactoredForm | UnknownCovarianceForm) and belief.unknown is not None:
+            spent = spend_readings(belief, reading) if isinstance(belief, FactoredForm) else belief.spend(reading)
+            log_density, mixing, noise = spent
             reading = corrector.reading(reading.centre_offset)
             reading = reading._replace(innovation=matvec(mixing, reading.innovation), noise=noise, mixing=mixing)
         measurement, correction, memory, score = corrector.correct(reading)

@@ -56,7 +56,7 @@ class Plan(NamedTuple):
     predicts: bool = True
     corrects: bool = True
     # Names of optional results, and "smoother", "centre", "expected" or "mismatch". With "level", the first entry
-    # of the mean is the only result.
+    # of the mean is the only result. With "gain alone", the smoother is to give no covariances.
     wanted: tuple[str, ...] = ()
     # Known to hold no gaps, which spares the masks.
     complete_observations: bool = True

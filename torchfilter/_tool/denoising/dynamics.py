@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._maths.motion import integrated_noise, integrator
+from ..._maths.motion import block_diagonal, integrated_noise, integrator, rotation
 from .model import TREND, Numbers, count_cycles, is_paced, names, trend_order
 
 PACES = 6
@@ -52,10 +52,8 @@ class Dynamics:
     def transition(self, dt: Tensor) -> Tensor:
         blocks = [integrator(len(self.trend), dt, 1)]
         for k in self.cycles:
-            angle, kept = self[f"frequency_{k}"] * dt, (-self[f"decay_{k}"] * dt).exp()
-            cosine, sine = kept * angle.cos(), kept * angle.sin()
-            blocks.append(torch.stack([cosine, sine, -sine, cosine], -1).unflatten(-1, (2, 2)))
-        return _block_diagonal(blocks)
+            blocks.append(rotation(self[f"frequency_{k}"] * dt, (-self[f"decay_{k}"] * dt).exp()))
+        return block_diagonal(blocks)
 
     def process_noise(self, dt: Tensor, prefix: str = "") -> Tensor:
         """The steady part, or with the prefix `paced_` the part that the pace multiplies."""
@@ -68,7 +66,7 @@ class Dynamics:
             rate = 2 * self[f"decay_{k}"]
             gained = self[f"{prefix}drive_{k}"] * -(-rate * dt).expm1() / rate
             blocks.append(torch.diag_embed(torch.stack([gained, gained], -1)))
-        return _block_diagonal(blocks)
+        return block_diagonal(blocks)
 
     def first_covariance(self) -> Tensor:
         """A derivative above the highest that wanders is known to be 0."""
@@ -78,11 +76,3 @@ class Dynamics:
             variances.append((self["usual_rate"] / 4 ** (order - 1)).square() * exists)
         variances += [self[f"variance_{k}"] for k in self.cycles for _ in range(2)]
         return torch.diag_embed(torch.stack(variances, -1))
-
-
-def _block_diagonal(blocks: Sequence[Tensor]) -> Tensor:
-    total, rows, before = sum(block.shape[-1] for block in blocks), [], 0
-    for block in blocks:
-        rows.append(pad(block, (before, total - before - block.shape[-1])).expand(*blocks[-1].shape[:-2], -1, -1))
-        before += block.shape[-1]
-    return torch.cat(rows, -2)

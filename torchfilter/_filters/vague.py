@@ -1,0 +1,136 @@
+"""A finite start in place of an unknown one that the first readings see too faintly.
+
+Ten harmonics of a year look alike for weeks. The twenty readings that fix them in theory leave variances of 1e30, and
+no digits. A start that is vague but finite waits for the readings that tell them apart.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._engine.products import diagonal
+from .._engine.recurrence import Input
+from .._engine.tracing import can_inspect
+from .._engine.trees import present
+from .._maths.forms.directions import largest
+from .._maths.linalg import gram, is_finite, restrict, zero_unless
+from .._maths.tensors import Inputs
+from .gaussian import GaussianJob
+
+LEAST_FAINT_STATES = 4
+# A direction is faint if it is seen by a share between these. The exact start keeps seven digits at the larger, and
+# one that is not seen at all lies below the smaller.
+_FAINT = 3e-13, 1e-9
+
+
+def first_rows(transition: Tensor, observation: Tensor) -> Tensor:
+    """`H Fᵗ` for as many steps as there are states, as rows. They are `[batch, n, n]` and `[batch, time or 1, m, n]`."""
+    count = transition.shape[-1] if observation.shape[1] == 1 else min(observation.shape[1], transition.shape[-1])
+    rows, power = observation[:, :count].nan_to_num(0, 0, 0), transition[:, None]
+    steps = torch.arange(count, device=rows.device)[:, None, None]
+    for bit in range(count.bit_length()):
+        rows, power = torch.where(steps >> bit & 1 > 0, rows @ power, rows), power @ power
+    return rows.flatten(1, 2)
+
+
+def are_faint(rows: Tensor) -> bool:
+    """Whatever the units of the rows and of the columns."""
+    rows = rows.nan_to_num(0, 0, 0) / largest(rows, -2)
+    values = torch.linalg.svdvals((rows / largest(rows, -1)).nan_to_num(0, 0, 0))
+    return bool(((values > _FAINT[0] * values[..., :1]) & (values < _FAINT[1] * values[..., :1])).any())
+
+
+def is_seen_faintly(job: GaussianJob, matrices: Inputs[Input]) -> bool:
+    parts = (
+        present(matrices.transition),
+        present(matrices.observation),
+        job.inputs.unknown or present(job.inputs.covariance),
+    )
+    if not can_inspect(parts[0].tensor) or not all(x.tensor.numel() for x in parts):
+        return False
+    tensors = [job.call.axes.unfolded(x).detach()[:, : parts[0].shape[0]] for x in parts]
+    if any(x.batch > 1 or x.timed for x in parts):
+        return _is_faint(*tensors)
+    return _is_faint_by_content(*((x.numpy().tobytes(), x.shape, x.numpy().dtype.str) for x in tensors))
+
+
+@lru_cache(maxsize=16)
+def _is_faint_by_content(*contents: tuple[bytes, torch.Size, str]) -> bool:
+    return _is_faint(*(torch.tensor(np.frombuffer(x, kind), device="cpu").view(shape) for x, shape, kind in contents))
+
+
+def _is_faint(transition: Tensor, observation: Tensor, start: Tensor) -> bool:
+    """`start` is a covariance with infinite variances, or the unknown directions themselves."""
+    directions = _axes_of(start[:, 0]) if start.isinf().any() else start[:, 0]
+    return are_faint(first_rows(transition[:, 0].double(), observation.double()) @ directions.double())
+
+
+def _axes_of(covariance: Tensor) -> Tensor:
+    return torch.diag_embed((diagonal(covariance) == math.inf).to(covariance.dtype))
+
+
+def with_vague_start(job: GaussianJob, matrices: Inputs[Input]) -> GaussianJob:
+    """`matrices` has the transition and the observation, even if the call needs neither."""
+    axes, inputs = job.call.axes, job.inputs
+    if inputs.unknown is None:
+        given = axes.first_step(present(inputs.covariance))
+        directions, known = _axes_of(given), zero_unless(given, diagonal(given) != math.inf)
+    else:
+        directions, known = axes.first_step(inputs.unknown), gram(axes.first_step(present(inputs.factor)))
+    transition, sensors = axes.first_step(present(matrices.transition)), axes.unfolded(present(matrices.observation))
+    with torch.no_grad():
+        seen = largest(first_rows(transition, sensors) @ directions, -2)
+        seen = seen.maximum(sensors.nan_to_num(0, 0, 0).abs().amax((1, 2))[:, None] @ directions.abs())
+        spreads = _in_steps(_vague_spread(job, sensors)[:, None, None], 4) / _in_steps(seen, 12)
+        if can_inspect(spreads) and (spreads == spreads[:1]).all():
+            spreads = spreads[:1]
+    covariance = known + gram(directions * spreads)
+    start = Input(covariance, covariance.shape[1:], len(covariance))
+    plan, inputs = job.plan._replace(unknown_start=False), inputs._replace(covariance=start, factor=None, unknown=None)
+    vague = GaussianJob(job.call, job.model, plan, inputs, job.keeps_factor)
+    vague.is_vague = True
+    if inputs.observations is not None:
+        # An unknown start has a unit density at the first step, and this one is that much thinner.
+        is_unknown = directions.any(-2)
+        stretch = torch.linalg.slogdet(restrict(directions.mT @ transition @ directions, is_unknown))[1].nan_to_num(
+            0, 0, 0
+        )
+        total, count = torch.where(is_unknown, spreads[:, 0].log(), 0.0).sum(-1) + stretch, is_unknown.sum(-1)
+        spent = is_finite(_readings(job)).sum(-1).cumsum(-1).minimum(count[:, None])
+        shares = spent.diff(prepend=torch.zeros_like(spent[:, :1])) * (total / count.clamp(min=1))[:, None]
+        vague.credit = shares.reshape(axes.layout.leading(True))
+    return vague
+
+
+def _readings(job: GaussianJob) -> Tensor:
+    axes = job.call.axes
+    readings = axes.unfolded(present(job.inputs.observations)).detach()
+    readings = readings if axes.active is None else torch.where(axes.active[..., None], readings, math.nan)
+    return torch.where(is_finite(readings), readings, math.nan)
+
+
+def _vague_spread(job: GaussianJob, sensors: Tensor) -> Tensor:
+    """`[batch or 1]`: far beyond the readings, yet near enough for a factor to hold the noise beside it."""
+    epsilon, noises = torch.finfo(sensors.dtype).eps, []
+    for own, given in (
+        (job.model.process_noise, job.inputs.process_noise),
+        (job.model.observation_noise, job.inputs.observation_noise),
+    ):
+        noises.append(job.call.axes.first_step(given) if given else own()[None].to(sensors))
+    weights = sensors[:, 0].nan_to_num(0, 0, 0).square().amax(-2)
+    variance = (diagonal(noises[0]) * weights).sum(-1) + diagonal(noises[1]).nan_to_num(0, 0, 0).amax(-1)
+    by_noise = torch.where(variance > 0, variance.sqrt(), 1.0) * epsilon**-0.5
+    if job.inputs.observations is None or job.call.axes.layout.steps < 2:
+        return by_noise
+    readings = _readings(job).flatten(1)
+    middle = readings.nanmedian(-1).values
+    scatter = (readings - middle[:, None]).abs().nanmedian(-1).values
+    return torch.where(scatter > 0, (scatter * epsilon**-0.33).maximum(middle.abs() * epsilon**-0.2), by_noise)
+
+
+def _in_steps(sizes: Tensor, bits: int) -> Tensor:
+    """Rounded to so many powers of two, so that sequences which are alike share a start."""
+    return ((sizes.log2() / bits).round() * bits).exp2()

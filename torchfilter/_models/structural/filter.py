@@ -1,0 +1,224 @@
+"""`Structural`: the components' blocks, joined into a `KalmanFilter`."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._checks import given_dtype
+from ..._engine.factors import semidefinite_root
+from ..._engine.recurrence import CarryT, Input, Outcome
+from ..._engine.tracing import can_inspect
+from ..._engine.trees import present
+from ..._filters.axes import as_series
+from ..._filters.beliefs import Gaussian, extended
+from ..._filters.call import Call, replaces_sensor
+from ..._filters.job import Job
+from ..._filters.linear import KalmanFilter
+from ..._filters.relay import LEAST_PLAIN_STATES
+from ..._filters.results import FilterResult, Forecast
+from ..._filters.vague import are_faint, first_rows
+from ..._maths.linalg import is_finite, side_by_side
+from ..._maths.motion import block_diagonal
+from ..._maths.stencils import DiagonalNoise, Stencil, matrix_of
+from ..._maths.steps.description import is_own
+from ..._maths.steps.plan import Model
+from ..._maths.tensors import Inputs, Results
+from .components import Component, Regression, Seasonal
+from .parts import ForecastInParts, InParts, Loadings, ResultInParts, means_of
+
+
+class Joined(Stencil):
+    """`F` or `H`, whose free entries the components supply. The filter holds those."""
+
+    def __init__(self, name: str, values: Tensor, free: dict[Component, list[int]]) -> None:
+        super().__init__(values, [place for places in free.values() for place in places])
+        self.name, self._sources = name, tuple(component for component, places in free.items() if places)
+
+    def _entries(self) -> Tensor:
+        return torch.cat([component._entries(self.name) for component in self._sources])
+
+    def _learned(self) -> list[Tensor]:
+        return [parameter for component in self._sources for parameter in component.parameters(recurse=False)]
+
+
+class Structural(KalmanFilter):
+    """One series as the sum of some components and a noise. It is a `KalmanFilter`, with every call of that.
+
+    Args:
+        *components: Any of `Trend`, `Seasonal`, `ARMA` and `Regression`. The state is theirs, in this order.
+        observation_noise: The variance of the noise. Given as 0, it stays 0.
+        **keywords: Those of `KalmanFilter`, such as `update`, `backend` and `observation_offset`. An `initial` replaces
+            the components' own starts.
+
+    Attributes:
+        trend: That component, and so too `seasonal`, `arma` and `regression`. Several of a kind are numbered, as in
+            `seasonal_1` and `seasonal_2`.
+        transition: Call it for `F`, like `observation` for `H`, in which a regressor counts as 1.
+
+    Example:
+        ```python
+        import torch
+        import torchfilter as tf
+
+        months = torch.arange(120.0)[:, None]
+        sales = 0.1 * months + (months * torch.pi / 6).sin() + 0.2 * torch.randn(120, 1)
+        layer = tf.Structural(tf.Trend(2), tf.Seasonal(12))
+        tf.fit(layer, sales)
+        result = layer.smooth(sales)
+        adjusted, next_year = sales - layer.components(result)["seasonal"], layer.forecast(result, 12)
+        ```
+    """
+
+    _directions: Tensor | None
+
+    def __init__(self, *components: Component, observation_noise: Any = 1.0, **keywords: Any) -> None:
+        if not components or not all(isinstance(each, Component) for each in components):
+            given = ", ".join(getattr(each, "__name__", type(each).__name__) for each in components) or "none"
+            raise TypeError(
+                f"components must be one or more of Trend(...), Seasonal(...), ARMA(...) and Regression(...), got {given}"
+            )
+        if len(set(components)) < len(components):
+            raise ValueError("components must not hold the same one twice")
+        blocks = [each._block() for each in components]
+        *firsts, size = accumulate((len(block.transition) for block in blocks), initial=0)
+        placed = list(zip(components, blocks, firsts))
+        transition = Joined(
+            "transition",
+            block_diagonal([block.transition for block in blocks]),
+            {x: [(first + i) * size + first + j for i, j in block.free_in_transition] for x, block, first in placed},
+        )
+        observation = Joined(
+            "observation",
+            torch.cat([block.observation for block in blocks])[None],
+            {x: [first + j for _, j in block.free_in_observation] for x, block, first in placed},
+        )
+        earlier = accumulate((present(each.noise.size) for each in components), initial=0)
+        owners = [None if k is None else before + k for block, before in zip(blocks, earlier) for k in block.owners]
+        noise = DiagonalNoise(torch.zeros(size, dtype=torch.float64), [each.noise for each in components], owners)
+        transition._given_dtype = observation._given_dtype = noise._given_dtype = given_dtype(*components)
+
+        has_own_start = keywords.get("initial") is None
+        directions = _unknown_directions(components, [(len(block.transition), block.stationary) for block in blocks])
+        if has_own_start:
+            keywords["initial"] = Gaussian([0.0] * size, [math.inf if row.any() else 0.0 for row in directions])
+        is_faint = are_faint(first_rows(transition.values[None], observation.values[None, None]) @ directions)
+        super().__init__(transition, observation, noise, observation_noise, **keywords)
+        if has_own_start:
+            ends = [(first + len(block.transition), block.stationary) for _, block, first in placed]
+            self._stationary = tuple(entry for end, count in ends for entry in range(end - count, end))
+        self._is_faint, self._may_start_vague = has_own_start and is_faint, size >= LEAST_PLAIN_STATES
+        is_slanted = has_own_start and bool((directions.count_nonzero(0) > 1).any())
+        self.register_buffer("_directions", directions.to(self._own_tensor) if is_slanted else None, persistent=False)
+
+        kinds, self._sizes = [each._NAME for each in components], dict[str, int]()
+        for index, (component, block) in enumerate(zip(components, blocks)):
+            kind = kinds[index]
+            name = kind if kinds.count(kind) == 1 else f"{kind}_{kinds[: index + 1].count(kind)}"
+            self.add_module(name, component.to(self._own_tensor))
+            self._sizes[name] = len(block.transition)
+        self._regressors = {name: x.k for name, x in zip(self._sizes, components) if isinstance(x, Regression)}
+        self._context_shape = (sum(self._regressors.values()),) if self._regressors else None
+
+    def components(self, result: Any, context: Tensor | None = None) -> dict[str, Tensor]:
+        """Each component's part of the signal, by its name, `[batch, time, 1]` as the observations are.
+
+        Args:
+            result: Of any of its calls, or a forecast. A belief, or states such as `sample` gives, will do too.
+            context: The regressors, which only a belief or bare states need.
+        """
+        if isinstance(result, InParts) and context is None:
+            return means_of(result.loadings, result.mean)  # type: ignore[attr-defined]
+        states = result if isinstance(result, Tensor) else getattr(result, "states", getattr(result, "mean", None))
+        if not isinstance(states, Tensor) or states.shape[-1:] != (self._state_size,):
+            raise ValueError(f"result must be one of this filter's, with {self._state_size} entries in its state")
+        regressors = None if context is None else as_series("context", context, states.ndim > 1)
+        return means_of(self._loadings(matrix_of(self.observation)[0], regressors), states)
+
+    def _loadings(self, row: Tensor, context: Tensor | None) -> Loadings:
+        loadings = dict(zip(self._sizes, row.split([*self._sizes.values()], -1)))
+        if self._regressors:
+            count = sum(self._regressors.values())
+            if context is None or context.shape[-1:] != (count,):
+                given = "none" if context is None else f"shape {list(context.shape)}"
+                raise ValueError(f"context must hold the {count} regressors, as [batch, time, {count}]; got {given}")
+            columns = context.split([*self._regressors.values()], -1)
+            loadings |= {name: loadings[name] * part for name, part in zip(self._regressors, columns)}
+        return loadings
+
+    def _keywords(self) -> Sequence[str]:
+        return *super()._keywords(), *("context",) * bool(self._regressors)
+
+    def _own_start(self, call: Call | None) -> Gaussian:
+        start = super()._own_start(call)
+        if self._directions is None:
+            return start
+        factor = torch.zeros_like(start.covariance)
+        if self._stationary:
+            rows = torch.tensor(self._stationary, device=factor.device)
+            factor[..., rows[:, None], rows] = semidefinite_root(start.covariance[..., rows[:, None], rows])
+        return extended(start, None, factor, self._directions.expand_as(factor))  # type: ignore[return-value]
+
+    def _with_model_inputs(self, call: Call, model: Model, inputs: Inputs[Input], size: int | None) -> Inputs[Input]:
+        inputs, axes = super()._with_model_inputs(call, model, inputs, size), call.axes
+        given = inputs.raw_context or inputs.context
+        if not self._regressors or size is None or (given is None and replaces_sensor(call.options)):
+            return inputs
+        sensor = present(inputs.observation)
+        if given is not None and len(given.shape) != 1:
+            raise ValueError(f"context must have one axis of regressors after its time, got {list(given.tensor.shape)}")
+        context = given and axes.unfolded(axes.as_floats(inputs.context or given))[..., None, :]
+        if (
+            given
+            and call.options.get("check", True)
+            and can_inspect(given.tensor)
+            and not is_finite(given.tensor).all()
+        ):
+            raise ValueError("context must be finite wherever there is an observation, and in a forecast")
+        rows = side_by_side(*self._loadings(axes.unfolded(sensor), context).values())
+        if inputs.raw_context is not None:
+            rows = torch.where(is_finite(axes.unfolded(inputs.raw_context)).all(-1)[..., None, None], rows, math.nan)
+        observation = Input(rows, sensor.shape, len(rows), sensor.timed or present(given).timed)
+        return inputs._replace(
+            observation=observation, raw_context=None, context=None if is_own(model.rule) else inputs.context
+        )
+
+    def _loadings_of(self, call: Call) -> Loadings | None:
+        """With the caller's own axes, and with the regressors of steps that have no reading too."""
+        if call.options.get("context") is None and replaces_sensor(call.options) and self._regressors:
+            return None
+        layout, sensor, context = call.axes.layout, call.options.get("observation"), call.options.get("context")
+        if sensor is None:
+            row = matrix_of(self.observation)[0]
+        else:
+            row = as_series("observation", sensor, False)[..., 0, :]
+            row = row if layout.has_time else row[..., 0, :]
+            row = row if layout.has_batch else row[0]
+        return self._loadings(row, None if context is None else as_series("context", context, layout.has_time))
+
+    def _presented(self, job: Job[CarryT, Any], outcome: Outcome[CarryT, Results]) -> FilterResult:
+        result, loadings = super()._presented(job, outcome), self._loadings_of(job.call)
+        return result if loadings is None else ResultInParts._of(**result._asdict(), loadings=loadings)
+
+    def _foreseen(self, call: Call, ahead: Results) -> Forecast:
+        forecast, loadings = super()._foreseen(call, ahead), self._loadings_of(call)
+        return forecast if loadings is None else ForecastInParts._of(**forecast._asdict(), loadings=loadings)
+
+
+def _unknown_directions(components: Sequence[Component], sizes: Sequence[tuple[int, int]]) -> Tensor:
+    """`[n, n]`, with the columns that count first. `sizes` has each block's entries, and how many are stationary.
+
+    No reading could tell a daily pattern from the same pattern in a weekly season, so only the shorter starts with it.
+    """
+    blocks = {
+        x: torch.eye(size, size - stationary, dtype=torch.float64) for x, (size, stationary) in zip(components, sizes)
+    }
+    taken: list[float] = []
+    for season in sorted((x for x in components if isinstance(x, Seasonal)), key=lambda x: x.period):
+        blocks[season] = season._unknown_but(taken)
+        taken += season._frequencies()
+    columns = torch.block_diag(*blocks.values())
+    return torch.nn.functional.pad(columns, (0, len(columns) - columns.shape[1]))
