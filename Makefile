@@ -56,10 +56,11 @@ bench: .venv/.bench
 	$(BIN)/python -m experiments.benchmark.operations
 	$(BIN)/python -m experiments.benchmark.particles
 	$(BIN)/python -m experiments.benchmark.networks
+	$(BIN)/python -m experiments.benchmark.seasons
 
 experiments: .venv/.experiments
 	@test -d '$(DATA)' || { echo 'name the folder of recordings: make experiments DATA=...'; exit 1; }
-	for name in lockout rotation growth sphere disc tracker everyday lorenz counts; do $(BIN)/python -m experiments.$$name || exit; done
+	for name in lockout rotation growth sphere disc tracker everyday lorenz counts seasons; do $(BIN)/python -m experiments.$$name || exit; done
 	for pair in denoise:uwb real_signals:signals uwb:uwb gnss:gnss tilt:imu motions:motions \
 		attitude: navigation:attitude modes:uwb learned:uwb; do \
 		$(BIN)/python -m experiments.$${pair%:*} --data '$(DATA)'/$${pair#*:} || exit; done

@@ -5,6 +5,7 @@ nav:
   - index.md
   - calls.md
   - tasks.md
+  - time-series.md
   - real-time.md
   - choosing.md
   - mathematics.md

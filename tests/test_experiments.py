@@ -33,6 +33,7 @@ EXPERIMENTS = {
     "navigation": ("attitude", {"steps": 1100, "runs": 2, "imu_noises": [[1e-4, 1e-2]]}),
     "real_signals": ("signals", {"design": ["wind_speed"], "held_out": ["glucose_cgm"]}),
     "rotation": (None, {"runs": 4, "steps": 20, "sweep": [2, 3]}),
+    "seasons": (None, {"months": 60}),
     "sphere": (None, {"sizes": [3], "learned_sizes": [3], "runs": 2, "steps": 10, "particle_count": 20}),
     "tilt": ("imu", {}),
     "tracker": (None, {"objects": [5], "frames": 12}),

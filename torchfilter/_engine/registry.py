@@ -20,6 +20,8 @@ _MOST_KERNELS = 256
 # A model whose Python numbers keep changing needs a new kernel each time. After this many, a key must recur first.
 _FREE_VARIANTS = 12
 _REQUIRED_SIGHTINGS = 3
+# To read and write a number takes about as long as so many multiplications inside a product.
+_MOVE_WORK = 4
 
 
 class Sharing(NamedTuple):
@@ -49,7 +51,7 @@ class Compiled:
             same = [row for row, own in zip(program.instructions, differs) if row.varies and not own]
             self._sharing[shared_inputs] = Sharing(
                 [not any(differs[node] for node in output.nodes) for output in program.outputs],
-                sum(row.work for row in same),
+                sum(row.work + _MOVE_WORK * row.size for row in same),
             )
         return self._sharing[shared_inputs]
 

@@ -1,7 +1,7 @@
 """The calls of every filter."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Generic, cast
 
 import torch
@@ -247,6 +247,10 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
 
     def _result(self, results: Results, final: BeliefT) -> ResultT:
         raise NotImplementedError
+
+    def _screened(self, observations: Tensor, controls: object, options: Mapping[str, Any]) -> Tensor:
+        """The observations of a call that may look ahead, with gaps for those that only later ones show to be wild."""
+        return observations
 
     def _idle(self, call: Call) -> Call:
         """From a call that neither predicts nor corrects, one that only shows its belief: its step is padding."""

@@ -138,7 +138,8 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
 
         def for_each_sample(given: Input) -> Input:
             rows = axes.unfolded(given)
-            return given._replace(tensor=rows.expand(samples, *rows.shape).flatten(0, 1), batch=batch)
+            rows = rows.expand(samples, axes.layout.batch, *rows.shape[1:])
+            return given._replace(tensor=rows.flatten(0, 1), batch=batch)
 
         def draws(count: int, size: int, timed: bool) -> Input:
             generator = self.call.options.get("generator")

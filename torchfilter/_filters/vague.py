@@ -26,9 +26,10 @@ LEAST_FAINT_STATES = 4
 _FAINT = 3e-13, 1e-9
 
 
-def first_rows(transition: Tensor, observation: Tensor) -> Tensor:
-    """`H Fᵗ` for as many steps as there are states, as rows. They are `[batch, n, n]` and `[batch, time or 1, m, n]`."""
-    count = transition.shape[-1] if observation.shape[1] == 1 else min(observation.shape[1], transition.shape[-1])
+def first_rows(transition: Tensor, observation: Tensor, count: int | None = None) -> Tensor:
+    """`H Fᵗ` as rows, by default for `n` steps. They are `[batch, n, n]` and `[batch, time or 1, m, n]`."""
+    count = count or transition.shape[-1]
+    count = count if observation.shape[1] == 1 else min(observation.shape[1], count)
     rows, power = observation[:, :count].nan_to_num(0, 0, 0), transition[:, None]
     steps = torch.arange(count, device=rows.device)[:, None, None]
     for bit in range(count.bit_length()):

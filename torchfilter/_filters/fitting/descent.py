@@ -81,6 +81,8 @@ def curvature_at(likelihood: Likelihood, trial: Trial) -> Curvature:
 
 def _hessian_row(likelihood: Likelihood, trial: Trial, axis: int) -> Tensor:
     """By a difference of gradients, over a step that is a small share of the standard error, whatever the units."""
+    if likelihood.is_inert[axis]:
+        return torch.zeros_like(trial.point)
     position, slope = trial.point[:, axis], trial.gradient[:, axis]
     wanted = (1e-12 * trial.loss.abs()).clamp(min=min(100 * likelihood.tolerance, 0.1))
     unit_free = bool(likelihood.unit_free[axis])

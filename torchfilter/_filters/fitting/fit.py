@@ -19,6 +19,7 @@ from .em import by_em, suited_to_em
 from .learned import check_constant
 from .likelihood import FittedCall, Likelihood
 from .scales import from_the_data
+from .scoring import Scores, by_scoring
 
 _ITERATIONS = 1000
 _EM_ITERATIONS = 200
@@ -94,11 +95,15 @@ def fit(
         with likelihood.undone(), warnings.catch_warnings():
             # What is amiss at a trial point says nothing of the result.
             warnings.simplefilter("ignore", RuntimeWarning)
-            point, count = likelihood.read() if linear and iterations else from_the_data(likelihood), 0
+            scores, count, converged = None if linear else Scores.if_suited(likelihood), 0, torch.tensor(False)
+            point = likelihood.read() if linear and iterations else from_the_data(likelihood, scores and scores.losses)
             if linear:
                 point, count = by_em(linear, likelihood, point, iterations or _EM_ITERATIONS)
-            (point, loss, _), converged, steps = descend(likelihood, point, limit - count)
-            count += steps
+            elif scores:
+                point, loss, converged, count = by_scoring(scores, point, limit)
+            if not converged.all():
+                (point, loss, _), converged, steps = descend(likelihood, point, limit - count)
+                count += steps
             if not separately:
                 likelihood.store(point)
     if not converged.all():
@@ -137,6 +142,8 @@ def constant_call(
         check_constant(name, value, layer)
     controls = None if controls is None else as_series("controls", controls, True).detach()
     options = {name: x.detach() if isinstance(x, Tensor) else x for name, x in options.items()}
+    if isinstance(layer, Filter):
+        observations = layer._screened(observations, controls, options)
     return FittedCall(layer, observations, controls, options)
 
 
@@ -145,7 +152,7 @@ def _warn_of_the_start(call: FittedCall, parameters: dict[str, Tensor]) -> None:
     """A start that the first reading contradicts is paid for by inflating the noises."""
     start = unwrapped("initial", call.options.get("initial"))
     start = call.layer._moments("initial", start) if isinstance(call.layer, Filter) else None
-    if start is None or call.observations.shape[-2] < 2:
+    if start is None or call.observations.shape[-2] < 2 or start.covariance.isinf().any():
         return
     squares = call.tried(**parameters).innovation.square()
     usual = squares[..., 1:, :].mean(-2) + diagonal(start.covariance).amax()

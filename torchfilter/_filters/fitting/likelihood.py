@@ -84,28 +84,31 @@ class Likelihood:
             if isinstance(part, Stencil | DiagonalNoise)
             and (names := [name for name, x in learned.items() if x in set(part._learned())])
         }
-        if separately:
-            self._check_suits_separately()
+        if separately and (reason := self.why_not_keywords()):
+            raise ValueError(f"separately=True {reason}")
         start = self.read()
         self.unit_free = torch.zeros_like(start[0], dtype=torch.bool)
         least, most = start[0].clone(), start[0].clone()
         for name, axes in self.axes.items():
             places = self.places(name)
             self.unit_free[places], (least[places], most[places]) = axes.unit_free, axes.bounds()
+        self.is_inert = torch.cat([axes.are_inert() for axes in self.axes.values()])
         self.least, self.most = least.minimum(start), most.maximum(start)
         readings = call.observations.numel() / len(start)
         self.tolerance = max(TOLERANCE, 10 * torch.finfo(first.dtype).eps * readings)
 
-    def _check_suits_separately(self) -> None:
+    def why_not_keywords(self) -> str | None:
+        """Why the keywords of a call cannot stand for the parameters."""
         keywords = self.call.layer._keywords() if isinstance(self.call.layer, Filter) else ()
         held = [x for _, x in self.call.layer.named_parameters(remove_duplicate=False)]
         for name, axes in self.axes.items():
             if sum(x is axes.parameter for x in held) > 1:
-                raise ValueError(f"separately=True cannot fit {name}, because two parts of the layer share it")
+                return f"cannot fit {name}, because two parts of the layer share it"
             keyword, _, attribute = name.partition(".")
             is_joined = any(name in names and each in keywords for each, names in self.joined.items())
             if not is_joined and (keyword not in keywords or (attribute and keyword not in self.noises)):
-                raise ValueError(f"separately=True fits only noises, matrices and offsets; {name} must be held fixed")
+                return f"fits only noises, matrices and offsets; {name} must be held fixed"
+        return None
 
     @contextmanager
     def undone(self, always: bool = False) -> Iterator[None]:
@@ -202,6 +205,9 @@ class Likelihood:
         else:
             self.store(point)
             total = widened(self.call.tried().log_likelihood).sum().unsqueeze(0)
+        return self.as_loss(total, point)
+
+    def as_loss(self, total: Tensor, point: Tensor) -> Tensor:
         return torch.where(total.isfinite() & self.allows(point), -total, math.inf)
 
     @torch.enable_grad()

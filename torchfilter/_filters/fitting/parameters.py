@@ -26,6 +26,10 @@ class SearchAxes:
     def bounds(self) -> tuple[Tensor | float, Tensor | float]:
         return -math.inf, math.inf
 
+    def are_inert(self) -> Tensor:
+        """Which axes are known to change nothing."""
+        return torch.zeros_like(self.read(), dtype=torch.bool)
+
     def value(self, part: Tensor) -> Tensor:
         return part.reshape(len(part), *self.parameter.shape)
 
@@ -51,6 +55,10 @@ class Variances(SearchAxes):
         if self.noise.structure == "scalar":
             logarithms = logarithms.amax()
         return -reach - logarithms, reach - logarithms
+
+    def are_inert(self) -> Tensor:
+        is_zero = widened(diagonal(self.given) if self.given.ndim == 2 else self.given) == 0
+        return (is_zero if self.parameter.ndim else is_zero.all()).expand(self.parameter.shape).flatten()
 
     def value(self, part: Tensor) -> Tensor:
         return super().value(part) - self.far_out(part)

@@ -40,7 +40,7 @@ def _doubtful_steps(likelihood: Likelihood, point: Tensor, bends: Tensor, off_th
     lengths = torch.where(likelihood.unit_free, math.log(30), point.abs() / 16)
     downward = bends <= 0
     upward = downward | (likelihood.unit_free & (bends < 1))
-    for axis in upward.any(0).nonzero()[:, 0]:
+    for axis in (upward.any(0) & ~likelihood.is_inert).nonzero()[:, 0]:
         step = lengths * (torch.arange(point.shape[-1], device=point.device) == axis)
         yield step * upward
         yield -step * downward

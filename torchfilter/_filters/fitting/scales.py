@@ -1,6 +1,7 @@
 """Finding the order of magnitude of each noise. Where a variance is far too small, the gradient says nothing."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -30,8 +31,8 @@ def _variances_of_changes(observations: Tensor, lengths: Tensor | None, separate
 
 
 @torch.no_grad()
-def from_the_data(likelihood: Likelihood) -> Tensor:
-    """The best of the layer's own values and of some that the readings' scale suggests."""
+def from_the_data(likelihood: Likelihood, losses: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    """The best of the layer's own values and of some that the readings' scale suggests. `losses` tries all at once."""
     start, call = likelihood.read(), likelihood.call
     variances = _variances_of_changes(call.observations, call.lengths, likelihood.separately)
     matched, motions = start.clone(), torch.zeros_like(start)
@@ -52,10 +53,9 @@ def from_the_data(likelihood: Likelihood) -> Tensor:
         common = torch.stack(list(kind.values())).mean(0)
         for factors, shift in kind.items():
             matched[:, likelihood.places(factors)] += common.clamp(shift - _MODES_APART, shift + _MODES_APART)
-    point, loss = start, likelihood.loss(start)
-    for share in _PROCESS_SHARES if motions.any() else (0,):
-        other = matched + share * motions
-        other_loss = likelihood.loss(other)
+    points = [start, *(matched + share * motions for share in (_PROCESS_SHARES if motions.any() else (0,)))]
+    (point, loss), *others = zip(points, losses(torch.stack(points)) if losses else map(likelihood.loss, points))
+    for other, other_loss in others:
         better = other_loss < loss - _WORTHWHILE
         point, loss = torch.where(better[:, None], other, point), torch.where(better, other_loss, loss)
     return point

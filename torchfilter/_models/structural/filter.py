@@ -1,21 +1,22 @@
 """`Structural`: the components' blocks, joined into a `KalmanFilter`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from ..._checks import given_dtype
+from ..._engine.devices import widened
 from ..._engine.factors import semidefinite_root
 from ..._engine.recurrence import CarryT, Input, Outcome
 from ..._engine.tracing import can_inspect
 from ..._engine.trees import present
 from ..._filters.axes import as_series
 from ..._filters.beliefs import Gaussian, extended
-from ..._filters.call import Call, replaces_sensor
+from ..._filters.call import Call, Options, replaces_sensor
 from ..._filters.job import Job
 from ..._filters.linear import KalmanFilter
 from ..._filters.relay import LEAST_PLAIN_STATES
@@ -23,12 +24,17 @@ from ..._filters.results import FilterResult, Forecast
 from ..._filters.vague import are_faint, first_rows
 from ..._maths.linalg import is_finite, side_by_side
 from ..._maths.motion import block_diagonal
+from ..._maths.rules.updates import FixedPointCorrentropy, OneStepCorrentropy
 from ..._maths.stencils import DiagonalNoise, Stencil, matrix_of
 from ..._maths.steps.description import is_own
 from ..._maths.steps.plan import Model
 from ..._maths.tensors import Inputs, Results
 from .components import Component, Regression, Seasonal
+from .opening import LEAST_SPAN, SPANS_SEEN, outliers_in
 from .parts import ForecastInParts, InParts, Loadings, ResultInParts, means_of
+
+# With any of these keywords, the first readings are not those of the components' own start.
+_OTHER_MODELS = ("initial", "transition_offset", "observation_offset")
 
 
 class Joined(Stencil):
@@ -121,6 +127,9 @@ class Structural(KalmanFilter):
             self.add_module(name, component.to(self._own_tensor))
             self._sizes[name] = len(block.transition)
         self._regressors = {name: x.k for name, x in zip(self._sizes, components) if isinstance(x, Regression)}
+        periods = [math.ceil(each.period) for each in components if isinstance(each, Seasonal)]
+        unknown = int(directions.any(0).sum())
+        self._span = max(unknown, LEAST_SPAN, *periods) if has_own_start and unknown else 0
         self._context_shape = (sum(self._regressors.values()),) if self._regressors else None
 
     def components(self, result: Any, context: Tensor | None = None) -> dict[str, Tensor]:
@@ -185,6 +194,36 @@ class Structural(KalmanFilter):
         return inputs._replace(
             observation=observation, raw_context=None, context=None if is_own(model.rule) else inputs.context
         )
+
+    def _observed_call(
+        self, name: str, observations: Any, controls: Any, belief: object, lengths: Any, options: Options
+    ) -> Call:
+        if name in ("smooth", "sample"):
+            observations = self._screened(observations, controls, {**options, "initial": belief, "lengths": lengths})
+        return super()._observed_call(name, observations, controls, belief, lengths, options)
+
+    def _screened(self, observations: Tensor, controls: object, options: Mapping[str, Any]) -> Tensor:
+        given = {name: x for name, x in options.items() if x is not None}
+        is_robust = isinstance(self.update, FixedPointCorrentropy | OneStepCorrentropy)
+        if not (is_robust and self._span and controls is None and given.keys().isdisjoint(_OTHER_MODELS)):
+            return observations
+        call = super()._observed_call(
+            "smooth", observations, None, None, given.pop("lengths", None), cast(Options, given)
+        )
+        axes, readings = call.axes, as_series("observations", observations, True)
+        if not (steps := min(axes.layout.steps, SPANS_SEEN * self._span)) or not axes.layout.batch:
+            return observations
+        with torch.no_grad():
+            job = self._gaussian_job(call)
+            # The fixed parts alone, so that what is left out does not change as the model is learned.
+            transition, sensor = cast(Stencil, self.transition).values, axes.unfolded(present(job.inputs.observation))
+            is_unknown = present(self.initial_covariance).diagonal().isinf()
+            rows = widened(first_rows(transition[None].to(sensor), sensor, steps) * is_unknown)
+            first = axes.unfolded(present(job.inputs.observations))[:, :steps, 0]
+            first = first if axes.active is None else torch.where(axes.active[:, :steps], first, math.nan)
+            wild = outliers_in(widened(first), rows, self._span, 2 * widened(self.update.bandwidth)).to(axes.device)
+        wild = torch.nn.functional.pad(wild, (0, axes.layout.steps - steps)).reshape(readings.shape)
+        return torch.where(wild, math.nan, readings.to(axes.dtype))
 
     def _loadings_of(self, call: Call) -> Loadings | None:
         """With the caller's own axes, and with the regressors of steps that have no reading too."""
