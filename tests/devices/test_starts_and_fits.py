@@ -141,3 +141,14 @@ def test_a_device_without_kernels_warns_once(device, first_warning):
     with pytest.warns(UserWarning, match="the call is on neither: standin") as warned:
         layer(readings), layer.smooth(readings)
     assert len(warned) == 1
+
+
+@pytest.mark.parametrize("season", [(4,), (20.5, 3)], ids=["each step", "harmonics"])
+@torch.no_grad()
+def test_a_structural_model(season, device):
+    parts = tf.Trend(1), tf.Seasonal(*season), tf.ARMA(1, 0, ar=[0.5]), tf.Regression(1)
+    layer, readings, context = tf.Structural(*parts, backend="torch"), torch.randn(22, 1), torch.randn(22, 1)
+    expected = layer.components(layer.smooth(readings.double(), context=context.double()))
+    layer = layer.float().to(device)
+    parts = layer.components(layer.smooth(readings.float().to(device), context=context.float().to(device)))
+    close(parts, expected, 0.02)

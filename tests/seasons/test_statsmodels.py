@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import pytest
 import torch
 from numpy.testing import assert_allclose
 from statsmodels import datasets

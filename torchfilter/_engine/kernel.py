@@ -50,7 +50,7 @@ class Kernel:
             x.reshape(-1, call.steps, size).split(length, 1) if timed else None
             for x, (size, timed) in zip(inputs, self._ports)
         ]
-        stretches, carry, order = [], list[Tensor](), -1 if self.program.reverse else 1
+        stretches, carry, order = list[list[Tensor]](), list[Tensor](), -1 if self.program.reverse else 1
         for index, first in list(enumerate(range(0, call.steps, length)))[::order]:
             steps, resumes = min(length, call.steps - first), bool(carry)
             shapes = [(call.batch, steps if timed else 1, size) for size, timed in (*sizes, (self.entries, False))]

@@ -94,7 +94,7 @@ class Particles(NamedTuple):
 
 
 class Extended:
-    """A belief or a result with more tensors than its tuple may have entries. They are leaves of its pytree all the same."""
+    """A named tuple with more tensors than it may have entries. They are leaves of its pytree all the same."""
 
     _FURTHER: tuple[str, ...]
 

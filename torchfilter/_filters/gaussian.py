@@ -32,7 +32,6 @@ from .simulation import Source, simulate
 class GaussianJob(Job[Carry, Gaussian | Prediction]):
     inputs: Inputs[Input]
     recurrence: GaussianStep
-    insists_on_factors = is_vague = False
     # For a vague start that stands in for an unknown one: what each step's log-likelihood gains by being unknown.
     credit: Tensor | None = None
     # Makes the job to run if the plain form cannot take an unknown start.
@@ -54,7 +53,7 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
 
     def with_factors(self) -> "GaussianJob":
         job = self.planned(self.plan._replace(square_root=True))
-        job.call, job.insists_on_factors = self.call._replace(parallel=False), True
+        job.call = self.call._replace(parallel=False)
         return job
 
     def resuming(self, carry: Collection[str]) -> "GaussianJob":
@@ -72,40 +71,38 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
         return RepeatedCall(self.call, self.model, self.inputs, outcome) if suits else None
 
     def run(self) -> Run:
-        return self._in_parallel() or self._in_legs(Relay.run) or self._in_turn()
+        return self._in_parallel() or self._in_legs(smooths=False) or self._in_turn()
 
     def relay(self) -> Relay | None:
         """Where the call allows one; it may still be too short to gain from it."""
-        call, plan, like = self.call, self.plan, present(self.inputs.mean).tensor
-        is_free = not (self.keeps_factor or self.insists_on_factors or call.parallel or plan.many_sensors)
-        suits = self.model.states._flat and self.model.has_square_root and "centre" not in plan.wanted
-        has_steps = plan.predicts and call.axes.layout.steps and call.axes.layout.batch
-        return (
-            Relay(call, self.model, plan, self.inputs)
-            if is_free and suits and has_steps and can_inspect(like)
-            else None
+        call, plan, layout = self.call, self.plan, self.call.axes.layout
+        is_free = not (
+            self.keeps_factor or call.parallel or plan.many_sensors or {"smoother", "centre"} & {*plan.wanted}
         )
+        suits = self.model.states._flat and self.model.has_square_root and can_inspect(present(self.inputs.mean).tensor)
+        has_steps = plan.predicts and layout.steps and layout.batch
+        return Relay(call, self.model, plan, self.inputs) if is_free and suits and has_steps else None
 
-    def _in_legs(self, method: Callable[[Relay, bool], Run | None]) -> Run | None:
-        if not (self.plan.square_root or method is Relay.smooth) or (relay := self.relay()) is None:
+    def _in_legs(self, smooths: bool) -> Run | None:
+        """`None` where a single run does as well, or where the legs lost digits."""
+        has_opening = self.starts_unknown or self.credit is not None
+        if not (has_opening or smooths) or (relay := self.relay()) is None:
             return None
-        outcome = None
+        method = relay.smooth if smooths else relay.run
         with spectral_norms_held(self.call.layer):
-            if relay.tries_plainly:
-                outcome = method(relay, True)
+            outcome = method(plainly=True) if self.starts_unknown and relay.suits_the_plain_form else None
             if outcome is None and self.instead is not None:
-                return self.instead().smooth() if method is Relay.smooth else self.instead().run()
-            is_large = method is Relay.smooth and relay.steps_with_links < relay.layout.steps
-            if outcome is None and (is_large or (relay.is_long and (self.starts_unknown or self.is_vague))):
-                outcome = method(relay, False)
+                return self.instead().smooth() if smooths else self.instead().run()
+            is_large = smooths and relay.steps_with_links < relay.layout.steps
+            if outcome is None and (is_large or (has_opening and relay.is_long)):
+                outcome = method(plainly=False)
         return outcome and self.checked(self._credited(self._warned(outcome)))
 
     def _credited(self, outcome: Run) -> Run:
-        if self.credit is None or outcome.results.log_likelihood is None:
+        if self.credit is None:
             return outcome
-        return outcome._replace(
-            results=outcome.results._replace(log_likelihood=outcome.results.log_likelihood + self.credit)
-        )
+        results = outcome.results
+        return outcome._replace(results=results._replace(log_likelihood=present(results.log_likelihood) + self.credit))
 
     def _in_turn(self) -> Run:
         if self.plan.square_root and not self.model.has_square_root:
@@ -118,7 +115,7 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
         return self._credited(super().run())
 
     def smooth(self) -> Run:
-        if outcome := self._in_legs(Relay.smooth):
+        if outcome := self._in_legs(smooths=True):
             return outcome
         job, wants_covariance = self._with_links(), "covariance" in self.plan.wanted
         if scanned := job._in_parallel():

@@ -2,23 +2,16 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, Literal
 
-import torch
 from torch import Tensor
 
-from .._arrays import as_tensor
 from .._checks import as_finite_tensor, check_choice
 from .._engine.recurrence import Input
-from .._engine.tracing import can_inspect
 from .._engine.trees import present
-from .._maths.covariance import Covariance
-from .._maths.linalg import sandwich
 from .._maths.linearizations.maps import Map, MatrixMap
 from .._maths.manifolds import Euclidean, Manifold
 from .._maths.rules.updates import DEFAULT_BANDWIDTH, UpdateRule, correntropy_rule
-from .._maths.stationary import stationary
 from .._maths.stencils import Stencil, matrix_of
 from .._maths.steps.description import is_own
 from .._maths.steps.plan import Model
@@ -28,13 +21,11 @@ from .beliefs import Gaussian, Prediction
 from .call import Call
 from .gaussian import GaussianJob
 from .settings import STATIONARY, Choices, Initial
-from .vague import LEAST_FAINT_STATES, is_seen_faintly, with_vague_start
+from .stationary import stationary_start
+from .vague import may_need_a_vague_start, with_a_sound_start
 
 _OFFSETS = ("transition_offset", "observation_offset")
 _MATRICES = ("transition", "observation")
-_UNOBSERVED = ("simulate", "forecast", "squared_distances")
-# From this size, factors beside unknown directions take minutes to compile.
-_LEAST_COSTLY_STATES = 32
 
 
 class KalmanFilter(ModelFilter):
@@ -83,6 +74,8 @@ class KalmanFilter(ModelFilter):
     _is_linear = _takes_any_dtype = True
     # The first readings are known to see its unknown start faintly; and it may start vague just to save time.
     _is_faint = _may_start_vague = False
+    # How it came by its start: "given", "stationary", or from its "components".
+    _start = "given"
 
     def __init__(
         self,
@@ -123,7 +116,7 @@ class KalmanFilter(ModelFilter):
             else:
                 self._hold(name, value, matrices[name])
         if isinstance(initial, str):
-            self._stationary = tuple(range(size))
+            self._start, self._stationary = initial, tuple(range(size))
             self.initial_mean, self.initial_covariance = (
                 x.detach().to(self._own_tensor) for x in self._own_start(None)
             )
@@ -140,67 +133,20 @@ class KalmanFilter(ModelFilter):
 
     def _gaussian(self, label: str, belief: object, call: Call | None = None) -> Gaussian | Prediction:
         if isinstance(belief, str) and belief == STATIONARY:
-            return self._settled(call, range(present(self._state_size)))
+            zeros = self._own_tensor.new_zeros(size := present(self._state_size))
+            return stationary_start(self, call, Gaussian(zeros, zeros.diag()), range(size))
         return super()._gaussian(label, belief, call)
 
     def _own_start(self, call: Call | None) -> Gaussian:
-        return self._settled(call, self._stationary) if self._stationary else super()._own_start(call)
-
-    def _settled(self, call: Call | None, entries: Sequence[int]) -> Gaussian:
-        """Its own start, but that these entries are stationary under the model of the call's first step."""
-        size, start = present(self._state_size), super()._own_start(call)
-        dtype = torch.promote_types(start.mean.dtype, call.axes.dtype if call else torch.float32)
-
-        def part(name: str, *shape: int) -> Any:
-            if call is None or (given := call.options.get(name)) is None:
-                own = getattr(self, name)
-                return (
-                    None
-                    if own is None
-                    else (own(shape[0]) if isinstance(own, Covariance) else matrix_of(own)).to(dtype)
-                )
-            call.axes.replacement(name, given, shape)
-            return as_tensor(name, given).select(-len(shape) - 1, 0).to(dtype)
-
-        transition, noise = part("transition", size, size), part("process_noise", size, size)
-        if self.control_noise is not None and self.control is not None:
-            count = self.control.shape[1]
-            noise = sandwich(part("control", size, count), part("control_noise", count, count), noise)
-        drift = part("transition_offset", size)
-        drift = transition.new_zeros(size) if drift is None else drift
-        if len(entries) == size:
-            mean, covariance = stationary(transition, noise, drift)
-        else:
-            rows = torch.tensor(entries, device=transition.device)
-            block = ..., rows[:, None], rows
-            inner = stationary(transition[block], noise[block], drift[..., rows])
-            mean, covariance = (x.to(dtype).expand(*y.shape[: -x.ndim], *x.shape).clone() for x, y in zip(start, inner))
-            mean[..., rows], covariance[block] = inner
-        if (call is None or call.options.get("check", True)) and can_inspect(mean) and mean.isnan().any():
-            raise ValueError(
-                'a "stationary" start needs a finite transition whose eigenvalues are all below 1 in size; for what '
-                "wanders, give an infinite variance"
-            )
-        return Gaussian(mean, covariance)
+        start = super()._own_start(call)
+        return stationary_start(self, call, start, self._stationary) if self._stationary else start
 
     def _gaussian_job(self, call: Call) -> GaussianJob:
         job = super()._gaussian_job(call)
-        is_untouched = job.plan.unknown_start or (job.starts_unknown and call.belief is None)
-        size = job.model.states.size
-        if not is_untouched or call.layer is not self or call.name in _UNOBSERVED or size < LEAST_FAINT_STATES:
+        if call.layer is not self or not may_need_a_vague_start(job):
             return job
-        inputs = job.inputs
-        matrices = inputs._replace(
-            **{name: getattr(inputs, name) or call.axes.held(name, getattr(self, name)) for name in _MATRICES}
-        )
-        if not call.axes.layout.steps or (present(matrices.transition).timed and call.axes.layout.steps > 1):
-            return job
-        if (self._is_faint and call.belief is None) or is_seen_faintly(job, matrices):
-            return with_vague_start(job, matrices)
-        if self._may_start_vague and job.relay() is not None:
-            job.instead = partial(with_vague_start, job, matrices)
-        is_costly = self._may_start_vague and size >= _LEAST_COSTLY_STATES and call.name != "correct"
-        return with_vague_start(job, matrices) if is_costly and (job.instead is None or call.name == "sample") else job
+        own = {name: getattr(job.inputs, name) or call.axes.held(name, getattr(self, name)) for name in _MATRICES}
+        return with_a_sound_start(job, Inputs(**own), self._is_faint and call.belief is None, self._may_start_vague)
 
     def _with_model_inputs(self, call: Call, model: Model, inputs: Inputs[Input], size: int | None) -> Inputs[Input]:
         states = model.states.size

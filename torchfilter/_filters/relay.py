@@ -3,7 +3,7 @@
 The smoother takes the legs again from the last to the first, so it holds the links of only one at a time.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -50,18 +50,17 @@ class Leg(NamedTuple):
 
 
 class Relay:
-    """It is for a call whose values can be looked at, and whose plan has factors only because of its start."""
+    """It is for a call whose values can be looked at."""
 
     def __init__(self, call: Call, model: Model, plan: Plan, inputs: Inputs[Input]) -> None:
         self.call, self.model, self.plan, self.inputs = call, model, plan, inputs
         self.layout, self.size = call.axes.layout, model.states.size
         self.is_linear = isinstance(model.transition, MatrixMap) and isinstance(model.observation, MatrixMap)
-        self.starts_unknown = plan.unknown_start or inputs.unknown is not None
 
     @property
-    def tries_plainly(self) -> bool:
+    def suits_the_plain_form(self) -> bool:
         suits = self.size >= LEAST_PLAIN_STATES and self.model.observations.size <= _MOST_PLAIN_READINGS
-        return suits and self.starts_unknown and self.is_linear
+        return suits and self.is_linear
 
     @property
     def is_long(self) -> bool:
@@ -133,20 +132,17 @@ class Relay:
             if is_opening and leg.end < steps and self._is_settled(carry, leg.dtype):
                 carry = Carry(carry.mean, covariance_of(carry._replace(unknown=None)), memory=carry.memory)
                 is_opening, leg, following = False, leg._replace(dtype=dtype), following._replace(square_root=False)
-            leg = leg._replace(
-                plan=following, start=self._as_inputs(carry), has_earlier_factor=carry.factor is not None
-            )
+            start = self._as_inputs(carry)
+            leg = leg._replace(plan=following, start=start, has_earlier_factor=carry.factor is not None)
         return legs
 
     def _is_settled(self, carry: Carry, dtype: torch.dtype) -> bool:
-        """Whether nothing is unknown, and a plain covariance in the call's dtype holds the rest with digits to spare."""
+        """Whether nothing is unknown, and a covariance in the call's dtype holds the rest with digits to spare."""
         if carry.unknown is not None and carry.unknown.any():
             return False
         if carry.factor is None and dtype == self.call.axes.dtype:
             return True
-        factor = (
-            semidefinite_root(present(carry.covariance).detach()) if carry.factor is None else carry.factor.detach()
-        )
+        factor = semidefinite_root(present(carry.covariance).detach()) if carry.factor is None else carry.factor
         pivots, limit = diagonal(factor).square(), LARGEST_REDUCTION[self.call.axes.dtype] / 100
         return bool(((factor.square().sum(-1) <= limit * pivots) | (pivots == 0)).all())
 
@@ -170,9 +166,8 @@ class Relay:
 
     def _forward(self, leg: Leg) -> Run:
         step = GaussianStep(self.model, leg.plan, leg.dtype)
-        step.is_brief = self.size >= LEAST_PLAIN_STATES and (
-            leg.plan.square_root or leg.plan.unknown_start or leg.start["unknown"] is not None
-        )
+        is_opening = leg.plan.square_root or leg.start["unknown"] is not None
+        step.is_brief = self.size >= LEAST_PLAIN_STATES and (is_opening or leg.plan.unknown_start)
         inputs = {name: self._during(leg, x) for name, x in (named_leaves(self.inputs, Input) | leg.start).items() if x}
         return scan(step, Inputs(**inputs), self._layout(leg), self.call.backend)
 
@@ -191,9 +186,8 @@ class Relay:
         links = Links.left_by(forward, layout, active)
         if later is not None or forward.final.factor is None:
             last = self._as_inputs(forward.final if later is None else later)
-            links = links._replace(
-                **{f"last_{name}": x and self._during(leg, x) for name, x in last.items() if name != "memory"}
-            )
+            given: dict[str, Any] = {name: x and self._during(leg, x) for name, x in last.items()}
+            links = links._replace(**{f"last_{name}": given[name] for name in ("mean", *_SPREAD)})
         backend = "torch" if forward.report.name == "torch" else self.call.backend
         return scan(backward_pass(forward, self.model.states, "covariance" in self.plan.wanted), links, layout, backend)
 
@@ -204,7 +198,6 @@ class Relay:
             for name, tensor in named_leaves(run.results).items():
                 parts.setdefault(name, []).append(tensor if tensor.dtype == dtype else tensor.to(dtype))
         totals = {name: parts.pop(name)[-1] for name in GaussianStep.totals if name in parts}
-        # Only a call that has a single leg foresees observations.
         results = Results(**totals, **{name: self._in_a_row(series) for name, series in parts.items()})
         final = last.final
         if final.factor is None and final.unknown is not None:

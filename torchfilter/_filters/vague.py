@@ -5,7 +5,7 @@ no digits. A start that is vague but finite waits for the readings that tell the
 """
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -20,10 +20,36 @@ from .._maths.linalg import gram, is_finite, restrict, zero_unless
 from .._maths.tensors import Inputs
 from .gaussian import GaussianJob
 
-LEAST_FAINT_STATES = 4
+_LEAST_FAINT_STATES = 4
+# From this size, factors beside unknown directions take minutes to compile.
+_LEAST_COSTLY_STATES = 32
 # A direction is faint if it is seen by a share between these. The exact start keeps seven digits at the larger, and
 # one that is not seen at all lies below the smaller.
 _FAINT = 3e-13, 1e-9
+
+
+def may_need_a_vague_start(job: GaussianJob) -> bool:
+    """Whether readings are to come for an unknown start on which none has been spent."""
+    call = job.call
+    is_untouched = job.plan.unknown_start or (job.starts_unknown and call.belief is None)
+    has_steps = call.name not in ("simulate", "forecast", "squared_distances") and call.axes.layout.steps > 0
+    return is_untouched and has_steps and call.axes.layout.batch > 0 and job.model.states.size >= _LEAST_FAINT_STATES
+
+
+def with_a_sound_start(job: GaussianJob, matrices: Inputs[Input], is_faint: bool, saves_time: bool) -> GaussianJob:
+    """`matrices` has `F` and `H`, even if the call needs neither. `is_faint` may be known already.
+
+    If it `saves_time`, a vague start also stands in wherever an unknown one would need factors.
+    """
+    if present(matrices.transition).timed and job.call.axes.layout.steps > 1:
+        return job
+    if is_faint or _is_seen_faintly(job, matrices):
+        return _with_vague_start(job, matrices)
+    if saves_time and job.relay() is not None and job.call.name != "sample":
+        job.instead = partial(_with_vague_start, job, matrices)
+    elif saves_time and job.model.states.size >= _LEAST_COSTLY_STATES and job.call.name != "correct":
+        return _with_vague_start(job, matrices)
+    return job
 
 
 def first_rows(transition: Tensor, observation: Tensor, count: int | None = None) -> Tensor:
@@ -44,15 +70,12 @@ def are_faint(rows: Tensor) -> bool:
     return bool(((values > _FAINT[0] * values[..., :1]) & (values < _FAINT[1] * values[..., :1])).any())
 
 
-def is_seen_faintly(job: GaussianJob, matrices: Inputs[Input]) -> bool:
-    parts = (
-        present(matrices.transition),
-        present(matrices.observation),
-        job.inputs.unknown or present(job.inputs.covariance),
-    )
-    if not can_inspect(parts[0].tensor) or not all(x.tensor.numel() for x in parts):
+def _is_seen_faintly(job: GaussianJob, matrices: Inputs[Input]) -> bool:
+    start = job.inputs.unknown or present(job.inputs.covariance)
+    parts = present(matrices.transition), present(matrices.observation), start
+    if not can_inspect(start.tensor):
         return False
-    tensors = [job.call.axes.unfolded(x).detach()[:, : parts[0].shape[0]] for x in parts]
+    tensors = [job.call.axes.unfolded(x).detach()[:, : start.shape[0]] for x in parts]
     if any(x.batch > 1 or x.timed for x in parts):
         return _is_faint(*tensors)
     return _is_faint_by_content(*((x.numpy().tobytes(), x.shape, x.numpy().dtype.str) for x in tensors))
@@ -73,8 +96,7 @@ def _axes_of(covariance: Tensor) -> Tensor:
     return torch.diag_embed((diagonal(covariance) == math.inf).to(covariance.dtype))
 
 
-def with_vague_start(job: GaussianJob, matrices: Inputs[Input]) -> GaussianJob:
-    """`matrices` has the transition and the observation, even if the call needs neither."""
+def _with_vague_start(job: GaussianJob, matrices: Inputs[Input]) -> GaussianJob:
     axes, inputs = job.call.axes, job.inputs
     if inputs.unknown is None:
         given = axes.first_step(present(inputs.covariance))
@@ -92,14 +114,12 @@ def with_vague_start(job: GaussianJob, matrices: Inputs[Input]) -> GaussianJob:
     start = Input(covariance, covariance.shape[1:], len(covariance))
     plan, inputs = job.plan._replace(unknown_start=False), inputs._replace(covariance=start, factor=None, unknown=None)
     vague = GaussianJob(job.call, job.model, plan, inputs, job.keeps_factor)
-    vague.is_vague = True
     if inputs.observations is not None:
         # An unknown start has a unit density at the first step, and this one is that much thinner.
         is_unknown = directions.any(-2)
-        stretch = torch.linalg.slogdet(restrict(directions.mT @ transition @ directions, is_unknown))[1].nan_to_num(
-            0, 0, 0
-        )
-        total, count = torch.where(is_unknown, spreads[:, 0].log(), 0.0).sum(-1) + stretch, is_unknown.sum(-1)
+        stretch = torch.linalg.slogdet(restrict(directions.mT @ transition @ directions, is_unknown))[1]
+        total, count = torch.where(is_unknown, spreads[:, 0].log(), 0.0).sum(-1), is_unknown.sum(-1)
+        total = total + stretch.nan_to_num(0, 0, 0)
         spent = is_finite(_readings(job)).sum(-1).cumsum(-1).minimum(count[:, None])
         shares = spent.diff(prepend=torch.zeros_like(spent[:, :1])) * (total / count.clamp(min=1))[:, None]
         vague.credit = shares.reshape(axes.layout.leading(True))
@@ -115,14 +135,14 @@ def _readings(job: GaussianJob) -> Tensor:
 
 def _vague_spread(job: GaussianJob, sensors: Tensor) -> Tensor:
     """`[batch or 1]`: far beyond the readings, yet near enough for a factor to hold the noise beside it."""
-    epsilon, noises = torch.finfo(sensors.dtype).eps, []
-    for own, given in (
-        (job.model.process_noise, job.inputs.process_noise),
-        (job.model.observation_noise, job.inputs.observation_noise),
-    ):
-        noises.append(job.call.axes.first_step(given) if given else own()[None].to(sensors))
-    weights = sensors[:, 0].nan_to_num(0, 0, 0).square().amax(-2)
-    variance = (diagonal(noises[0]) * weights).sum(-1) + diagonal(noises[1]).nan_to_num(0, 0, 0).amax(-1)
+
+    def variances(name: str) -> Tensor:
+        given = getattr(job.inputs, name)
+        noise = job.call.axes.first_step(given) if given else getattr(job.model, name)()[None].to(sensors)
+        return diagonal(noise).nan_to_num(0, 0, 0)
+
+    epsilon, weights = torch.finfo(sensors.dtype).eps, sensors[:, 0].nan_to_num(0, 0, 0).square().amax(-2)
+    variance = (variances("process_noise") * weights).sum(-1) + variances("observation_noise").amax(-1)
     by_noise = torch.where(variance > 0, variance.sqrt(), 1.0) * epsilon**-0.5
     if job.inputs.observations is None or job.call.axes.layout.steps < 2:
         return by_noise

@@ -16,6 +16,7 @@ class Stencil(PlainNumbers):
 
     values: Tensor
     _places: Tensor
+    _given_dtype: torch.dtype | None = None
 
     def __init__(self, values: Tensor, free: Sequence[int]) -> None:
         super().__init__()

@@ -153,7 +153,7 @@ class _Channels(KalmanFilter):
     ) -> tuple[Tensor, Progress]:
         """`readings` and the levels are `[..., channels, time]`."""
         call = self._observed_call("forward", readings.unsqueeze(-1), None, None, lengths, {})
-        axes, order, needed = call.axes, len(self.transition), 1 if type(self.update) is GaussianUpdate else 3
+        axes, order, needed = call.axes, self.transition.shape[0], 1 if type(self.update) is GaussianUpdate else 3
         q, r = (
             noise._variances(readings.shape[-2], axes.dtype).expand(axes.batch_shape)[..., None, None]
             for noise in (process, sensor)

@@ -105,7 +105,7 @@ def plot(
     Args:
         result: Of any filter's call, or a forecast.
         observations: Those of the call. Column `k` is drawn in panel `k`, so it should be a reading of that entry.
-        forecast: One that goes on from the result. In the panel of a `Structural`'s signal, its band includes the noise.
+        forecast: One that goes on from the result. For a `Structural`'s signal, its band includes the noise.
         entries: The entries of the state to draw, a panel each. By default the first, as many as are observed, or all.
         sequence: Which of a batch.
         times: `[time]`. By default a frame's index, or else the step's number. A forecast goes on at their mean pace.
@@ -133,7 +133,7 @@ def plot(
         entries = list(range(min(readings.shape[1] or size, size, MOST_PANELS)) if entries is None else entries)
         if not entries or not all(-size <= entry < size for entry in entries):
             raise ValueError(f"entries must be indices of the state's {size} entries, got {entries}")
-    panels, ahead = (each and _panels(each, entries, sequence) for each in (result, forecast))
+    panels, ahead = _panels(result, entries, sequence), _panels(forecast, entries, sequence) if forecast else []
 
     labelled = is_pandas(observations)
     times = (observations.index if labelled else np.arange(steps)) if times is None else times

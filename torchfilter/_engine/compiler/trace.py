@@ -20,7 +20,7 @@ from .program import Port, Program, carry_leaf, freeze, input_leaves, merge_carr
 MOST_UNROLLED = 60_000
 LARGEST_UNROLLED_PRODUCT = 1500
 _MOST_NODES = 200_000
-# Up to this many entries, a kernel is specialised to any fixed matrix's zeros and ones. Beyond, only to a sparse input's.
+# A kernel is specialised to the zeros and ones of any fixed matrix of up to this many entries; beyond, of a sparse one.
 LARGEST_PATTERN = 900
 # When to use them. Sequences too few to fill a register gain from blocks at smaller sizes.
 Blocks = Literal["never", "if large", "sooner", "always"]

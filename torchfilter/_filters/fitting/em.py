@@ -15,7 +15,7 @@ from ..._maths.covariance import Covariance
 from ..._maths.linalg import is_finite, pseudo_solve, zero_unless
 from ..._maths.rules.updates import GaussianUpdate
 from ..._maths.scoring import within
-from ..._maths.stencils import Stencil
+from ..._maths.stencils import Stencil, matrix_of
 from ..beliefs import Gaussian
 from ..linear import KalmanFilter
 from .likelihood import TOLERANCE, FittedCall, Likelihood
@@ -45,7 +45,7 @@ def suited_to_em(call: FittedCall) -> KalmanFilter:
         raise ValueError(
             f'method="em" fits the filter\'s own model, and takes no keyword {unsuited[0]!r}; use method="lbfgs"'
         )
-    if _is_learned(layer.transition) and layer._starts_unknown:
+    if _is_learned(matrix_of(layer.transition)) and layer._starts_unknown:
         raise ValueError(
             'method="em" cannot learn a transition from an unknown start; give a finite initial covariance'
         )
@@ -81,7 +81,7 @@ def by_em(layer: KalmanFilter, likelihood: Likelihood, point: Tensor, limit: int
 
 def _iteration(layer: KalmanFilter, observations: Tensor, controls: Tensor | None, lengths: Tensor | None) -> float:
     """Update the layer, and return the log-likelihood from before. `observations` has a batch axis."""
-    batch, size = len(observations), len(layer.transition)
+    batch, size = len(observations), layer.transition.shape[0]
     own_mean, own_covariance = layer.initial_mean, layer.initial_covariance
     assert own_mean is not None and own_covariance is not None
     current = {name: getattr(layer, name) for names in _REGRESSIONS.values() for name in names}

@@ -34,14 +34,14 @@ def standard_errors(
 ) -> dict[str, Tensor]:
     """Those of a layer that `fit` has fitted to these observations. The layer is left as it is.
 
-    They are by name, in the units and the shape in which each parameter was given: a noise's are those of its variances,
-    and a fixed entry has 0. A parameter that the readings do not determine, such as a variance that has gone to 0, has
-    NaN, with a warning; the others are then those with it held where it is.
+    They are by name, in the units and the shape in which each parameter was given: a noise's are those of its
+    variances, and a fixed entry has 0. A parameter that the readings do not determine, such as a variance that has gone
+    to 0, has NaN, with a warning; the others are then those with it held where it is.
 
     Args:
         layer: As for `fit`, like the observations, the controls and the keywords of a call.
-        method: `"hessian"`, from the log-likelihood's curvature; `"opg"`, from the outer product of the steps' gradients,
-            which is statsmodels' default; or `"sandwich"`, from both, which still holds if the noise is not Gaussian.
+        method: `"hessian"`, from the log-likelihood's curvature; `"opg"`, from the outer product of the steps'
+            gradients, which is statsmodels' default; or `"sandwich"`, from both, for noise that is not Gaussian.
 
     Example:
         ```python
@@ -109,7 +109,7 @@ def _slopes(likelihood: Likelihood, point: Tensor, step: Tensor, method: str) ->
 
 def _numbers(likelihood: Likelihood) -> dict[str, Tensor]:
     """What the layer holds now, as the user gave it."""
-    numbers, told = {}, set[Tensor]()
+    numbers, told = dict[str, Tensor](), set[Tensor]()
     for path, part in likelihood.call.layer.named_modules():
         own = set(part.parameters(recurse=not isinstance(part, Filter)))
         if hasattr(part, "_as_given") and own - told:

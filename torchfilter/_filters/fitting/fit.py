@@ -96,7 +96,8 @@ def fit(
             # What is amiss at a trial point says nothing of the result.
             warnings.simplefilter("ignore", RuntimeWarning)
             scores, count, converged = None if linear else Scores.if_suited(likelihood), 0, torch.tensor(False)
-            point = likelihood.read() if linear and iterations else from_the_data(likelihood, scores and scores.losses)
+            losses = scores.losses if scores else None
+            point = likelihood.read() if linear and iterations else from_the_data(likelihood, losses)
             if linear:
                 point, count = by_em(linear, likelihood, point, iterations or _EM_ITERATIONS)
             elif scores:

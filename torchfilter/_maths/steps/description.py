@@ -49,9 +49,9 @@ def describe_model(model: Model, plan: Plan) -> Description:
             continue
         hooked = hooked or has_hooks(part)
         if part is not None and is_own(part):
-            for each in (part, *part._sources) if isinstance(part, Covariance) else (part,):
-                parameters, buffers = tensors_of(each)
-                settings.append((type(each).__name__, each._settings(), *parameters, *buffers))
+            for module in (part, *part._sources) if isinstance(part, Covariance) else (part,):
+                parameters, buffers = tensors_of(module)
+                settings.append((type(module).__name__, module._settings(), *parameters, *buffers))
                 tensors += *parameters.values(), *buffers.values()
         else:
             settings.append(part is None)

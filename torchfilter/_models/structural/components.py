@@ -22,9 +22,9 @@ class Block(NamedTuple):
     owners: Sequence[int | None]
     # How many of the last entries start stationary. The others start unknown.
     stationary: int = 0
-    # The rows and columns of `_entries("transition")`, and of `_entries("observation")`.
+    # The rows and columns of `_entries("transition")`, and the columns of `_entries("observation")`.
     free_in_transition: Sequence[tuple[int, int]] = ()
-    free_in_observation: Sequence[tuple[int, int]] = ()
+    free_in_observation: Sequence[int] = ()
 
 
 class Component(PlainNumbers):
@@ -46,6 +46,13 @@ class Component(PlainNumbers):
 
     def _entries(self, matrix: str) -> Tensor:
         raise NotImplementedError
+
+    def _arguments(self) -> list[float | None]:
+        """Those that build one of the same form."""
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{argument:g}" for argument in self._arguments() if argument is not None)
 
     def _as_given(self) -> dict[str, Tensor]:
         return {"variance": self.variance}
@@ -106,8 +113,8 @@ class Trend(Component):
     def _as_given(self) -> dict[str, Tensor]:
         return super()._as_given() | ({} if self.damping is None else {"damping": self.damping})
 
-    def extra_repr(self) -> str:
-        return f"order={self.order}, damped={bool(len(self.damping_atanh))}"
+    def _arguments(self) -> list[float | None]:
+        return [self.order, None if self.damping is None else self.damping.item()]
 
 
 class Seasonal(Component):
@@ -159,8 +166,8 @@ class Seasonal(Component):
         frequencies, phases = torch.tensor(waves, dtype=torch.float64)[kept].T
         return torch.linalg.qr((2 * math.pi * frequencies * torch.arange(len(waves))[:, None] + phases).cos())[0]
 
-    def extra_repr(self) -> str:
-        return f"period={self.period:g}, harmonics={self.harmonics}"
+    def _arguments(self) -> list[float | None]:
+        return [self.period, self.harmonics]
 
 
 class ARMA(Component):
@@ -211,14 +218,14 @@ class ARMA(Component):
     def _block(self) -> Block:
         # The state is the lags of a pure autoregression, which the reading then averages.
         size = max(self.p, self.q + 1)
-        ar, ma = [(0, lag) for lag in range(self.p)], [(0, lag + 1) for lag in range(self.q)]
+        ar, ma = [(0, lag) for lag in range(self.p)], range(1, self.q + 1)
         return Block(_shift(size), _first(size), [0] + [None] * (size - 1), size, ar, ma)
 
     def _as_given(self) -> dict[str, Tensor]:
         return {"ar": self.ar, "ma": self.ma} | super()._as_given()
 
-    def extra_repr(self) -> str:
-        return f"p={self.p}, q={self.q}"
+    def _arguments(self) -> list[float | None]:
+        return [self.p, self.q]
 
 
 class Regression(Component):
@@ -241,5 +248,5 @@ class Regression(Component):
     def _block(self) -> Block:
         return Block(torch.eye(self.k, dtype=torch.float64), torch.ones(self.k, dtype=torch.float64), range(self.k))
 
-    def extra_repr(self) -> str:
-        return f"k={self.k}"
+    def _arguments(self) -> list[float | None]:
+        return [self.k]

@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import accumulate
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from ..._checks import given_dtype
 from ..._engine.devices import widened
 from ..._engine.factors import semidefinite_root
 from ..._engine.recurrence import CarryT, Input, Outcome
@@ -23,32 +21,18 @@ from ..._filters.relay import LEAST_PLAIN_STATES
 from ..._filters.results import FilterResult, Forecast
 from ..._filters.vague import are_faint, first_rows
 from ..._maths.linalg import is_finite, side_by_side
-from ..._maths.motion import block_diagonal
 from ..._maths.rules.updates import FixedPointCorrentropy, OneStepCorrentropy
-from ..._maths.stencils import DiagonalNoise, Stencil, matrix_of
+from ..._maths.stencils import Stencil, matrix_of
 from ..._maths.steps.description import is_own
 from ..._maths.steps.plan import Model
 from ..._maths.tensors import Inputs, Results
 from .components import Component, Regression, Seasonal
+from .joining import joined
 from .opening import LEAST_SPAN, SPANS_SEEN, outliers_in
 from .parts import ForecastInParts, InParts, Loadings, ResultInParts, means_of
 
 # With any of these keywords, the first readings are not those of the components' own start.
 _OTHER_MODELS = ("initial", "transition_offset", "observation_offset")
-
-
-class Joined(Stencil):
-    """`F` or `H`, whose free entries the components supply. The filter holds those."""
-
-    def __init__(self, name: str, values: Tensor, free: dict[Component, list[int]]) -> None:
-        super().__init__(values, [place for places in free.values() for place in places])
-        self.name, self._sources = name, tuple(component for component, places in free.items() if places)
-
-    def _entries(self) -> Tensor:
-        return torch.cat([component._entries(self.name) for component in self._sources])
-
-    def _learned(self) -> list[Tensor]:
-        return [parameter for component in self._sources for parameter in component.parameters(recurse=False)]
 
 
 class Structural(KalmanFilter):
@@ -84,52 +68,30 @@ class Structural(KalmanFilter):
     def __init__(self, *components: Component, observation_noise: Any = 1.0, **keywords: Any) -> None:
         if not components or not all(isinstance(each, Component) for each in components):
             given = ", ".join(getattr(each, "__name__", type(each).__name__) for each in components) or "none"
-            raise TypeError(
-                f"components must be one or more of Trend(...), Seasonal(...), ARMA(...) and Regression(...), got {given}"
-            )
+            raise TypeError(f"components must be Trend(...), Seasonal(...), ARMA(...) or Regression(...); got {given}")
         if len(set(components)) < len(components):
             raise ValueError("components must not hold the same one twice")
-        blocks = [each._block() for each in components]
-        *firsts, size = accumulate((len(block.transition) for block in blocks), initial=0)
-        placed = list(zip(components, blocks, firsts))
-        transition = Joined(
-            "transition",
-            block_diagonal([block.transition for block in blocks]),
-            {x: [(first + i) * size + first + j for i, j in block.free_in_transition] for x, block, first in placed},
-        )
-        observation = Joined(
-            "observation",
-            torch.cat([block.observation for block in blocks])[None],
-            {x: [first + j for _, j in block.free_in_observation] for x, block, first in placed},
-        )
-        earlier = accumulate((present(each.noise.size) for each in components), initial=0)
-        owners = [None if k is None else before + k for block, before in zip(blocks, earlier) for k in block.owners]
-        noise = DiagonalNoise(torch.zeros(size, dtype=torch.float64), [each.noise for each in components], owners)
-        transition._given_dtype = observation._given_dtype = noise._given_dtype = given_dtype(*components)
-
-        has_own_start = keywords.get("initial") is None
-        directions = _unknown_directions(components, [(len(block.transition), block.stationary) for block in blocks])
-        if has_own_start:
-            keywords["initial"] = Gaussian([0.0] * size, [math.inf if row.any() else 0.0 for row in directions])
+        transition, observation, noise, directions, stationary, sizes = joined(components)
         is_faint = are_faint(first_rows(transition.values[None], observation.values[None, None]) @ directions)
+        if has_own_start := keywords.get("initial") is None:
+            variances = torch.where(directions.any(1), math.inf, 0.0).tolist()
+            keywords["initial"] = {"mean": [0.0] * len(variances), "covariance": variances}
         super().__init__(transition, observation, noise, observation_noise, **keywords)
+        self._may_start_vague, self._span = len(directions) >= LEAST_PLAIN_STATES, 0
         if has_own_start:
-            ends = [(first + len(block.transition), block.stationary) for _, block, first in placed]
-            self._stationary = tuple(entry for end, count in ends for entry in range(end - count, end))
-        self._is_faint, self._may_start_vague = has_own_start and is_faint, size >= LEAST_PLAIN_STATES
+            self._start, self._stationary, self._is_faint = "components", stationary, is_faint
+            periods = [math.ceil(each.period) for each in components if isinstance(each, Seasonal)]
+            self._span = max(unknown, LEAST_SPAN, *periods) if (unknown := int(directions.any(0).sum())) else 0
+        # Infinite variances stand only for directions that lie along axes.
         is_slanted = has_own_start and bool((directions.count_nonzero(0) > 1).any())
         self.register_buffer("_directions", directions.to(self._own_tensor) if is_slanted else None, persistent=False)
 
         kinds, self._sizes = [each._NAME for each in components], dict[str, int]()
-        for index, (component, block) in enumerate(zip(components, blocks)):
-            kind = kinds[index]
+        for index, (kind, component) in enumerate(zip(kinds, components)):
             name = kind if kinds.count(kind) == 1 else f"{kind}_{kinds[: index + 1].count(kind)}"
             self.add_module(name, component.to(self._own_tensor))
-            self._sizes[name] = len(block.transition)
+            self._sizes[name] = sizes[index]
         self._regressors = {name: x.k for name, x in zip(self._sizes, components) if isinstance(x, Regression)}
-        periods = [math.ceil(each.period) for each in components if isinstance(each, Seasonal)]
-        unknown = int(directions.any(0).sum())
-        self._span = max(unknown, LEAST_SPAN, *periods) if has_own_start and unknown else 0
         self._context_shape = (sum(self._regressors.values()),) if self._regressors else None
 
     def components(self, result: Any, context: Tensor | None = None) -> dict[str, Tensor]:
@@ -179,21 +141,16 @@ class Structural(KalmanFilter):
         sensor = present(inputs.observation)
         if given is not None and len(given.shape) != 1:
             raise ValueError(f"context must have one axis of regressors after its time, got {list(given.tensor.shape)}")
-        context = given and axes.unfolded(axes.as_floats(inputs.context or given))[..., None, :]
-        if (
-            given
-            and call.options.get("check", True)
-            and can_inspect(given.tensor)
-            and not is_finite(given.tensor).all()
-        ):
+        may_look = given is not None and call.options.get("check", True) and can_inspect(given.tensor)
+        if may_look and not is_finite(present(given).tensor).all():
             raise ValueError("context must be finite wherever there is an observation, and in a forecast")
+        context = None if given is None else axes.unfolded(axes.as_floats(inputs.context or given))[..., None, :]
         rows = side_by_side(*self._loadings(axes.unfolded(sensor), context).values())
         if inputs.raw_context is not None:
             rows = torch.where(is_finite(axes.unfolded(inputs.raw_context)).all(-1)[..., None, None], rows, math.nan)
         observation = Input(rows, sensor.shape, len(rows), sensor.timed or present(given).timed)
-        return inputs._replace(
-            observation=observation, raw_context=None, context=None if is_own(model.rule) else inputs.context
-        )
+        for_the_rule = None if is_own(model.rule) else inputs.context
+        return inputs._replace(observation=observation, raw_context=None, context=for_the_rule)
 
     def _observed_call(
         self, name: str, observations: Any, controls: Any, belief: object, lengths: Any, options: Options
@@ -204,12 +161,12 @@ class Structural(KalmanFilter):
 
     def _screened(self, observations: Tensor, controls: object, options: Mapping[str, Any]) -> Tensor:
         given = {name: x for name, x in options.items() if x is not None}
-        is_robust = isinstance(self.update, FixedPointCorrentropy | OneStepCorrentropy)
-        if not (is_robust and self._span and controls is None and given.keys().isdisjoint(_OTHER_MODELS)):
+        if not isinstance(rule := self.update, FixedPointCorrentropy | OneStepCorrentropy) or not self._span:
             return observations
-        call = super()._observed_call(
-            "smooth", observations, None, None, given.pop("lengths", None), cast(Options, given)
-        )
+        if controls is not None or not given.keys().isdisjoint(_OTHER_MODELS):
+            return observations
+        lengths = given.pop("lengths", None)
+        call = super()._observed_call("smooth", observations, None, None, lengths, cast(Options, given))
         axes, readings = call.axes, as_series("observations", observations, True)
         if not (steps := min(axes.layout.steps, SPANS_SEEN * self._span)) or not axes.layout.batch:
             return observations
@@ -221,7 +178,7 @@ class Structural(KalmanFilter):
             rows = widened(first_rows(transition[None].to(sensor), sensor, steps) * is_unknown)
             first = axes.unfolded(present(job.inputs.observations))[:, :steps, 0]
             first = first if axes.active is None else torch.where(axes.active[:, :steps], first, math.nan)
-            wild = outliers_in(widened(first), rows, self._span, 2 * widened(self.update.bandwidth)).to(axes.device)
+            wild = outliers_in(widened(first), rows, self._span, 2 * widened(rule.bandwidth)).to(axes.device)
         wild = torch.nn.functional.pad(wild, (0, axes.layout.steps - steps)).reshape(readings.shape)
         return torch.where(wild, math.nan, readings.to(axes.dtype))
 
@@ -245,19 +202,3 @@ class Structural(KalmanFilter):
     def _foreseen(self, call: Call, ahead: Results) -> Forecast:
         forecast, loadings = super()._foreseen(call, ahead), self._loadings_of(call)
         return forecast if loadings is None else ForecastInParts._of(**forecast._asdict(), loadings=loadings)
-
-
-def _unknown_directions(components: Sequence[Component], sizes: Sequence[tuple[int, int]]) -> Tensor:
-    """`[n, n]`, with the columns that count first. `sizes` has each block's entries, and how many are stationary.
-
-    No reading could tell a daily pattern from the same pattern in a weekly season, so only the shorter starts with it.
-    """
-    blocks = {
-        x: torch.eye(size, size - stationary, dtype=torch.float64) for x, (size, stationary) in zip(components, sizes)
-    }
-    taken: list[float] = []
-    for season in sorted((x for x in components if isinstance(x, Seasonal)), key=lambda x: x.period):
-        blocks[season] = season._unknown_but(taken)
-        taken += season._frequencies()
-    columns = torch.block_diag(*blocks.values())
-    return torch.nn.functional.pad(columns, (0, len(columns) - columns.shape[1]))

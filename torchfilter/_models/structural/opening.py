@@ -1,5 +1,7 @@
-"""Outliers among the first readings. Those fix the unknown start, so no rule can judge them, and one that is wrong would
-make its place in every later season look wrong. The seasons that follow can judge them, with no parameter known."""
+"""Outliers among the first readings, which the seasons after them can judge with no parameter known.
+
+Those readings fix the unknown start, so no rule can. A wild one would make its place in every later season look wild.
+"""
 
 import math
 
