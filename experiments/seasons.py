@@ -1,12 +1,11 @@
 """A seasonal model that shrugs off outliers, on monthly series from statsmodels' data sets."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
-from statsmodels import datasets
+from statsmodels.datasets import co2, elec_equip, elnino
 from statsmodels.tsa.seasonal import STL
 
 import torchfilter as tf
@@ -15,11 +14,11 @@ from .common import launch, report
 
 
 def monthly() -> dict[str, pd.Series]:
-    sea = datasets.elnino.load_pandas().data.iloc[:, 1:].to_numpy().ravel()
+    sea = elnino.load_pandas().data.iloc[:, 1:].to_numpy().ravel()
     return {
-        "CO₂, ppm": datasets.co2.load_pandas().data.co2.resample("MS").mean(),
+        "CO₂, ppm": co2.load_pandas().data.co2.resample("MS").mean(),
         "sea temperature, °C": pd.Series(sea, pd.date_range("1950", periods=len(sea), freq="MS")),
-        "electrical equipment orders": datasets.elec_equip.load_pandas().data.iloc[:, 0],
+        "electrical equipment orders": elec_equip.load().data.iloc[:, 0],
     }
 
 
@@ -36,29 +35,23 @@ def decomposed(series: pd.Series, is_robust: bool) -> tuple[tf.Structural, tf.Fi
         return layer, layer.smooth(series)
 
 
-def signal_and_season(series: pd.Series, method: str) -> np.ndarray:
+def trend_and_season(series: pd.Series, method: str) -> np.ndarray:
     if method == "robust STL":
         parts = STL(series.interpolate(), 12, robust=True).fit()
-        return np.stack([parts.trend + parts.seasonal, parts.seasonal])
+        return np.stack([parts.trend, parts.seasonal])
     layer, result = decomposed(series, method == "robust rule")
-    trend, seasonal = (x[:, 0].numpy() for x in layer.components(result).values())
-    return np.stack([trend + seasonal, seasonal])
+    return np.stack([part[:, 0] for part in layer.components(result).values()])
 
 
 def main(output: Path, share: float, seeds: int, months: int) -> None:
-    warnings.filterwarnings("ignore", "fit has not converged")
-    methods, errors = ("Gaussian", "robust rule", "robust STL"), {}
+    changes = {}
     for name, whole in monthly().items():
         series = whole.iloc[-months:]
-        for method in methods:
-            clean = signal_and_season(series, method)[1]
-            draws = [signal_and_season(spoiled(series, share, np.random.default_rng(k)), method) for k in range(seeds)]
-            errors[name, method] = [
-                np.sqrt(np.nanmean([(signal - series.to_numpy()) ** 2 for signal, _ in draws])),
-                np.sqrt(np.mean([(season - clean) ** 2 for _, season in draws])),
-            ]
-    titles = "RMS of the signal less the clean series", "RMS change of the season"
-    tables = [pd.Series({key: x[k] for key, x in errors.items()}).unstack(0).rename_axis(titles[k]) for k in (0, 1)]
+        for method in ("Gaussian", "robust STL", "robust rule"):
+            draws = [trend_and_season(spoiled(series, share, np.random.default_rng(k)), method) for k in range(seeds)]
+            changes[name, method] = np.sqrt(((draws - trend_and_season(series, method)) ** 2).mean((0, 2)))
+    titles = "RMS change of the trend", "RMS change of the season"
+    tables = [pd.Series({key: x[k] for key, x in changes.items()}).unstack(0).rename_axis(titles[k]) for k in (0, 1)]
 
     series = spoiled(monthly()["CO₂, ppm"].iloc[-min(months, 180) :], share, np.random.default_rng(0))
     layer, result = decomposed(series, is_robust=True)
