@@ -2,22 +2,9 @@ site_name: torchfilter
 strict: true
 theme: readthedocs
 nav:
-  - index.md
-  - calls.md
-  - tasks.md
-  - time-series.md
-  - real-time.md
-  - choosing.md
-  - mathematics.md
-  - training.md
-  - recipes.md
-  - manifolds.md
-  - command-line.md
-  - speed.md
-  - results.md
-  - migrating.md
-  - api.md
-  - architecture.md
+  - Begin: [index.md, choosing.md, tasks.md, migrating.md]
+  - Uses: [time-series.md, real-time.md, training.md, recipes.md, manifolds.md, command-line.md, files.md]
+  - Reference: [api.md, calls.md, mathematics.md, speed.md, results.md, architecture.md]
 validation:
   anchors: warn
 plugins:

@@ -1,4 +1,15 @@
-"""Every filter × every call × every condition: each cell agrees with something independent, or refuses as declared."""
+"""Every filter × every call × every condition: each cell agrees with something independent, or refuses as declared.
+
+`make test` runs each cell on plain data. `make test-all` adds each condition by itself on the cheaper back end, and
+several at once on the other. A filter that only pairs choices which others have meets them all at once, and only a few
+filters are trained on both back ends. What they agree with:
+
+- Kalman-type filters and the IMM: the equations in NumPy, one sequence at a time, to 1e-8 (2e-4 in float32).
+- Particles: Kalman's filter on a linear model, within Monte Carlo error.
+- An IMU's filters: a simulated truth, and each sequence run alone.
+- `sample` and `simulate`: the reference's moments, within five standard errors.
+- `fit` and `FilterModule`: the top and the slope of the reference's loss. Gradients: finite differences.
+"""
 
 import re
 from copy import deepcopy
