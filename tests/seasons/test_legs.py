@@ -180,3 +180,45 @@ def test_a_zero_of_a_large_matrix_that_is_written_to():
     after, layer.backend = layer(readings).mean, "torch"
     close(after, layer(readings).mean, 1e-10)
     assert not torch.allclose(after, before)
+
+
+@pytest.mark.parametrize("dtype, tolerance", [(torch.float64, 1e-4), (torch.float32, 0.02)])
+@pytest.mark.parametrize("season", [(8,), (40.5, 5)], ids=["each step", "harmonics"])
+@torch.no_grad()
+def test_a_regressor_that_comes_late_or_lies_far_out(season, dtype, tolerance):
+    layer = tf.Structural(tf.Trend(1, variance=0.1), tf.Seasonal(*season), tf.Regression(1), backend="torch")
+    readings, noisy = torch.tensor(wandering(60, season[0])), torch.randn(60, 1)
+    for regressor, unit, origin in (((torch.arange(60.0) >= 50)[:, None], 1e-6, 0), (noisy, 1, 1e4)):
+        usual = layer(readings, context=regressor).final
+        other = layer(readings.to(dtype), context=(regressor * unit + origin).to(dtype)).final
+        close(other.mean[-1] * unit, usual.mean[-1], tolerance)
+        close(other.covariance[-1, -1] * unit**2, usual.covariance[-1, -1], tolerance)
+
+
+@torch.no_grad()
+def test_a_faint_start_in_pieces_and_in_float32():
+    layer = tf.Structural(tf.Trend(1, variance=0.09), tf.Seasonal(100.5, 8, variance=0), backend="torch")
+    readings, belief, total = torch.tensor(wandering(130, 100.5)), None, 0
+    whole, first = layer(readings), layer(readings[:5])
+    for reading in readings:
+        belief = layer.step(belief, reading)
+        total += belief.log_likelihood
+    rest = layer(readings[5:], initial=first)
+    close([belief.mean, rest.final.mean, layer(readings.float()).final.mean], [whole.final.mean] * 3, 1e-3)
+    close([total, first.log_likelihood.sum() + rest.log_likelihood.sum()], [whole.log_likelihood.sum()] * 2, 1e-6)
+    for too_few in (lambda: layer(readings[:5].float()), lambda: layer.step(None, readings[0].float())):
+        with pytest.warns(RuntimeWarning, match="use float64"):
+            too_few()
+
+
+def test_the_gradient_of_a_smoother_in_stretches(monkeypatch):
+    layer, readings, found = seasonal(15, backend="torch"), torch.tensor(wandering(36, 15), requires_grad=True), []
+    other = {"observation_noise.log_factor": torch.tensor(0.7, requires_grad=True)}
+    layer.forward = layer.smooth
+    for most in (relay.MOST_LINK_BYTES, 1):
+        monkeypatch.setattr(relay, "MOST_LINK_BYTES", most)
+        result = torch.func.functional_call(layer, other, readings)
+        loss = result.mean.sin().sum() + result.covariance.sum() + result.log_likelihood.sum()
+        found.append(torch.autograd.grad(loss, [readings, layer.process_noise.log_factor, *other.values()]))
+    close(*found, 1e-8)
+    assert "Again" in result.mean.grad_fn.name()

@@ -116,9 +116,10 @@ def test_outliers_are_shrugged_off_even_in_the_first_season(rule):
         parts = tf.Trend(2, variance=[0.1, 0]), tf.Seasonal(12, variance=0)
         return tf.Structural(*parts, observation_noise=0.25, update=update, backend="torch").smooth(readings)
 
-    result, truth = smoothed(spoiled, rule()), smoothed(clean).mean
-    assert (result.weights[:, 0] < 0.05).nonzero()[:, 0].tolist() == wild
-    assert (result.mean - truth).abs().max() < 0.7 and (smoothed(spoiled).mean - truth).abs().max() > 5
+    late = np.pad(spoiled, [(40, 0), (0, 0)], constant_values=np.nan)
+    result, truth = smoothed(late, rule()), smoothed(clean).mean
+    assert (result.weights[40:, 0] < 0.05).nonzero()[:, 0].tolist() == wild
+    assert (result.mean[40:] - truth).abs().max() < 0.7 and (smoothed(spoiled).mean - truth).abs().max() > 5
     assert smoothed(clean, rule()).weights.min() > 0.3
 
 
@@ -178,6 +179,8 @@ def test_the_plot_has_each_component_and_the_forecast():
     top = figure.axes[0].collections[-1].get_paths()[0].vertices[:, 1].max()
     assert_allclose(top, (ahead.observation_mean + 2 * ahead.observation_covariance[..., 0].sqrt()).max())
     assert len(tf.plot(result, forecast=ahead, entries=[0, 1]).axes) == 2
+    early = tf.plot(layer(months, context=regressor)).axes[1].lines[0].get_ydata()
+    assert np.isnan(early[:4]).all() and np.isfinite(early[4:-1]).all()
     pyplot.close("all")
 
 
@@ -193,6 +196,8 @@ def regression(readings=None, **keywords):
         (tf.Structural, TypeError, "components must be"),
         (lambda: tf.Structural(tf.Trend), TypeError, "components must be"),
         (lambda: tf.Structural(*[tf.Trend(1)] * 2), ValueError, "twice"),
+        (lambda: tf.Structural(tf.Seasonal(4), tf.Seasonal(4, 1)), ValueError, "adds nothing"),
+        (lambda: everything().components(regression(context=torch.eye(3, 2))), ValueError, "this filter's"),
         (lambda: tf.Trend(0), ValueError, "order"),
         (lambda: tf.Trend(2, 1.0), ValueError, "damping"),
         (lambda: tf.Trend(2, variance=[1, 1, 1]), ValueError, "variance"),

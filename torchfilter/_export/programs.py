@@ -11,7 +11,7 @@ import torch
 
 from .._engine.compiler.graph import Graph
 from .._engine.compiler.program import Program, one_step
-from .._engine.errors import Unfusable
+from .._engine.errors import TooLarge, Unfusable
 from .._engine.fused import frozen_kernel
 from .._engine.recurrence import Input
 from .._engine.trees import named_leaves, present
@@ -92,7 +92,9 @@ def exporting(layer: object, dtype: torch.dtype | None) -> Iterator[torch.dtype]
         with torch.no_grad():
             yield dtype
     except Unfusable as obstacle:
-        raise ValueError(f"this {type(layer).__name__} cannot be exported, because {obstacle}") from None
+        remedy = "; an unknown start takes far more operations than a finite initial belief"
+        remedy *= isinstance(obstacle, TooLarge) and getattr(layer, "_starts_unknown", False)
+        raise ValueError(f"this {type(layer).__name__} cannot be exported, because {obstacle}{remedy}") from None
     finally:
         torch.set_default_dtype(usual)
 

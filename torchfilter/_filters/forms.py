@@ -15,7 +15,7 @@ from .._engine.trees import present
 from .._maths.covariance import Covariance
 from .._maths.forms.directions import RESIDUE_ROUNDINGS
 from .._maths.forms.factored import covariance_of
-from .._maths.forms.watch import LARGEST_REDUCTION
+from .._maths.forms.watch import LARGEST_REDUCTION, is_inflated
 from .._maths.steps.description import is_own
 from .._maths.steps.plan import Model, Plan
 from .._maths.tensors import Carry, Inputs
@@ -140,6 +140,10 @@ def final_belief(final: Carry, keeps_factor: bool) -> Gaussian | Prediction:
         unknown = unknown if unknown is not None and unknown.any() else None
         is_square, limit = factor.shape[-1] == factor.shape[-2], LARGEST_REDUCTION[factor.dtype]
         is_needed = keeps_factor or unknown is not None
-        if not (is_needed or (is_square and (diagonal(covariance) > limit * diagonal(factor).square()).any())):
+        if is_square and not is_needed:
+            is_needed = bool((diagonal(covariance) > limit * diagonal(factor).square()).any()) or is_inflated(
+                factor, limit
+            )
+        if not is_needed:
             return extended(belief, final.memory)
     return extended(belief, final.memory, factor, unknown)

@@ -11,7 +11,7 @@ from .._engine.driver import scan
 from .._engine.norms import spectral_norms_held
 from .._engine.recurrence import Input, Layout
 from .._engine.tracing import can_inspect
-from .._engine.trees import map_tree, present
+from .._engine.trees import leaves, map_tree, present
 from .._maths.rules.updates import GaussianUpdate
 from .._maths.steps.gaussian import GaussianStep
 from .._maths.steps.plan import Model, Plan
@@ -35,7 +35,7 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
     # For a vague start that stands in for an unknown one: what each step's log-likelihood gains by being unknown.
     credit: Tensor | None = None
     # Makes the job to run if the plain form cannot take an unknown start.
-    instead: "Callable[[], GaussianJob] | None" = None
+    instead: "Callable[[], GaussianJob | None] | None" = None
 
     def __init__(self, call: Call, model: Model, plan: Plan, inputs: Inputs[Input], keeps_factor: bool) -> None:
         self.call, self.model, self.plan, self.inputs, self.keeps_factor = call, model, plan, inputs, keeps_factor
@@ -91,10 +91,11 @@ class GaussianJob(Job[Carry, Gaussian | Prediction]):
         method = relay.smooth if smooths else relay.run
         with spectral_norms_held(self.call.layer):
             outcome = method(plainly=True) if self.starts_unknown and relay.suits_the_plain_form else None
-            if outcome is None and self.instead is not None:
-                return self.instead().smooth() if smooths else self.instead().run()
+            if outcome is None and self.instead is not None and (other := self.instead()):
+                return other.smooth() if smooths else other.run()
             is_large = smooths and relay.steps_with_links < relay.layout.steps
-            if outcome is None and (is_large or (has_opening and relay.is_long)):
+            is_wider = any(x.tensor.dtype == torch.float64 != self.call.axes.dtype for x in leaves(self.inputs, Input))
+            if outcome is None and (is_large or is_wider or (has_opening and relay.is_long)):
                 outcome = method(plainly=False)
         return outcome and self.checked(self._credited(self._warned(outcome)))
 

@@ -20,6 +20,7 @@ from .assembly import ModelFilter
 from .beliefs import Gaussian, Prediction
 from .call import Call
 from .gaussian import GaussianJob
+from .relay import LEAST_PLAIN_STATES
 from .settings import STATIONARY, Choices, Initial
 from .stationary import stationary_start
 from .vague import may_need_a_vague_start, with_a_sound_start
@@ -74,6 +75,7 @@ class KalmanFilter(ModelFilter):
     _is_linear = _takes_any_dtype = True
     # The first readings are known to see its unknown start faintly; and it may start vague just to save time.
     _is_faint = _may_start_vague = False
+    _least_plain_states = LEAST_PLAIN_STATES
     # How it came by its start: "given", "stationary", or from its "components".
     _start = "given"
 

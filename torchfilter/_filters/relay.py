@@ -3,6 +3,7 @@
 The smoother takes the legs again from the last to the first, so it holds the links of only one at a time.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import torch
@@ -10,12 +11,12 @@ from torch import Tensor
 
 from .._engine.driver import scan
 from .._engine.factors import semidefinite_root
-from .._engine.products import diagonal
+from .._engine.recomputing import recomputed
 from .._engine.recurrence import Input, Layout, Outcome
 from .._engine.trees import map_tree, named_leaves, present
 from .._maths.forms.factored import covariance_of
 from .._maths.forms.plain_unknown import with_factor
-from .._maths.forms.watch import LARGEST_REDUCTION
+from .._maths.forms.watch import LARGEST_REDUCTION, is_inflated
 from .._maths.linalg import gram
 from .._maths.linearizations.maps import MatrixMap
 from .._maths.rules.updates import GaussianUpdate
@@ -33,6 +34,10 @@ LEAST_PLAIN_STATES, _MOST_PLAIN_READINGS = 8, 8
 # Below this many steps, or this product of sequences, steps and `n³`, a second leg costs more than it saves.
 _LEAST_STEPS, _LEAST_WORK = 100, 10**5
 MOST_LINK_BYTES = 2**26
+TOO_VAGUE = (
+    "float32 cannot hold a belief that is this unsure of its start, so the results may be far off; use float64, or "
+    "begin with one call on the CPU over enough readings to fix the start"
+)
 _BELIEF = ("mean", "covariance", "factor", "unknown", "memory")
 _SPREAD = ("covariance", "factor", "unknown")
 _DATA = {"observations", "mean", "controls", "transition_offset", "observation_offset"}
@@ -59,8 +64,17 @@ class Relay:
 
     @property
     def suits_the_plain_form(self) -> bool:
-        suits = self.size >= LEAST_PLAIN_STATES and self.model.observations.size <= _MOST_PLAIN_READINGS
-        return suits and self.is_linear
+        is_large = self.size >= getattr(self.call.layer, "_least_plain_states", LEAST_PLAIN_STATES)
+        return is_large and self.is_linear and self.model.observations.size <= _MOST_PLAIN_READINGS
+
+    @property
+    def runs_no_user_code(self) -> bool:
+        return self.is_linear and is_own(self.model.rule)
+
+    @property
+    def opening_dtype(self) -> torch.dtype:
+        """Its few steps can afford the digits; but another's code may hold tensors of one dtype."""
+        return torch.float64 if self.runs_no_user_code else self.call.axes.dtype
 
     @property
     def is_long(self) -> bool:
@@ -88,12 +102,19 @@ class Relay:
         return self._joined([run for _, run in legs]) if legs else None
 
     def smooth(self, plainly: bool) -> Run | None:
+        if self.steps_with_links >= self.layout.steps or not self.runs_no_user_code:
+            return self._smooth(plainly)
+        # Autograd would keep the links of every leg.
+        parts = self.call, self.model, self.plan
+        return recomputed(lambda inputs: Relay(*parts, inputs)._smooth(plainly), self.inputs, self.call.layer)
+
+    def _smooth(self, plainly: bool) -> Run | None:
         plan = self.plan._replace(wanted=tuple(name for name in self.plan.wanted if name != "covariance"))
         legs = self._legs(plan, plainly, self.steps_with_links)
         if not legs:
             return None
         later, is_whitened, pieces, states = None, False, [], self.model.states
-        for leg, _ in reversed(legs):
+        for leg in reversed(self._merged([leg for leg, _ in legs])):
             wanted = ("mean", "smoother") if "covariance" in self.plan.wanted else ("mean", "smoother", "gain alone")
             leg, forward = self._with_enough_digits(leg._replace(plan=leg.plan._replace(wanted=wanted)))
             if _is_strained(forward):
@@ -108,13 +129,27 @@ class Relay:
         whole, smoothed = self._joined([run for _, run in legs]), self._joined(pieces[::-1]).results
         return whole._replace(results=whole.results._replace(mean=smoothed.mean, covariance=smoothed.covariance))
 
+    def _merged(self, legs: list[Leg]) -> list[Leg]:
+        """Two passes round a vague factor differently, so the smoother hands one on as seldom as it can."""
+        merged = legs[:1]
+        for leg in legs[1:]:
+            if leg.has_earlier_factor and leg.end - merged[-1].begin <= self.steps_with_links:
+                merged[-1] = merged[-1]._replace(end=leg.end)
+            else:
+                merged.append(leg)
+        return merged
+
     def _legs(self, plan: Plan, plainly: bool, longest: int) -> list[tuple[Leg, Run]]:
         """None at all if the plain form lost digits while part of the state was unknown."""
         steps, dtype, legs = self.layout.steps, self.call.axes.dtype, list[tuple[Leg, Run]]()
-        leg = Leg(0, 0, plan, dtype, {name: getattr(self.inputs, name) for name in _BELIEF})
+        leg = Leg(
+            0,
+            0,
+            plan,
+            self.opening_dtype if plan.square_root else dtype,
+            {name: getattr(self.inputs, name) for name in _BELIEF},
+        )
         if plainly:
-            # The few steps can afford the digits; but another's rule may hold tensors of one dtype.
-            leg = leg._replace(dtype=torch.float64 if is_own(self.model.rule) else dtype)
             leg = leg._replace(plan=plan._replace(square_root=False, watched=True))
             if (factor := self.inputs.factor) is not None:
                 covariance = factor._replace(tensor=gram(factor.tensor))
@@ -143,8 +178,7 @@ class Relay:
         if carry.factor is None and dtype == self.call.axes.dtype:
             return True
         factor = semidefinite_root(present(carry.covariance).detach()) if carry.factor is None else carry.factor
-        pivots, limit = diagonal(factor).square(), LARGEST_REDUCTION[self.call.axes.dtype] / 100
-        return bool(((factor.square().sum(-1) <= limit * pivots) | (pivots == 0)).all())
+        return not is_inflated(factor, LARGEST_REDUCTION[self.call.axes.dtype] / 100)
 
     def _as_inputs(self, carry: Carry) -> dict[str, Input | None]:
         start: dict[str, Input | None] = dict.fromkeys(_BELIEF)
@@ -167,9 +201,10 @@ class Relay:
     def _forward(self, leg: Leg) -> Run:
         step = GaussianStep(self.model, leg.plan, leg.dtype)
         is_opening = leg.plan.square_root or leg.start["unknown"] is not None
-        step.is_brief = self.size >= LEAST_PLAIN_STATES and (is_opening or leg.plan.unknown_start)
+        is_costly = self.size >= LEAST_PLAIN_STATES or self.suits_the_plain_form
+        step.is_brief = is_costly and (is_opening or leg.plan.unknown_start)
         inputs = {name: self._during(leg, x) for name, x in (named_leaves(self.inputs, Input) | leg.start).items() if x}
-        return scan(step, Inputs(**inputs), self._layout(leg), self.call.backend)
+        return _without_inputs(scan(step, Inputs(**inputs), self._layout(leg), self.call.backend))
 
     def _layout(self, leg: Leg) -> Layout:
         return self.layout._replace(steps=leg.end - leg.begin)
@@ -189,7 +224,8 @@ class Relay:
             given: dict[str, Any] = {name: x and self._during(leg, x) for name, x in last.items()}
             links = links._replace(**{f"last_{name}": given[name] for name in ("mean", *_SPREAD)})
         backend = "torch" if forward.report.name == "torch" else self.call.backend
-        return scan(backward_pass(forward, self.model.states, "covariance" in self.plan.wanted), links, layout, backend)
+        recurrence = backward_pass(forward, self.model.states, "covariance" in self.plan.wanted)
+        return _without_inputs(scan(recurrence, links, layout, backend))
 
     def _joined(self, runs: list[Run]) -> Run:
         dtype, last = self.call.axes.dtype, runs[-1]
@@ -202,7 +238,10 @@ class Relay:
         final = last.final
         if final.factor is None and final.unknown is not None:
             final = with_factor(final) if final.unknown.any() else final._replace(unknown=None)
-        final = final if final.mean.dtype == dtype else map_tree(lambda x: x.to(dtype), final)
+        if final.mean.dtype != dtype:
+            if last.final.unknown is None and is_inflated(present(final.factor), LARGEST_REDUCTION[dtype] ** 2):
+                warnings.warn(TOO_VAGUE, RuntimeWarning, stacklevel=2)
+            final = map_tree(lambda x: x.to(dtype), final)
         report = next((run.report for run in runs if run.report.name == "torch"), last.report)
         return Outcome(final, results, report, all(run.finite for run in runs))
 
@@ -212,6 +251,11 @@ class Relay:
         if self.layout.has_batch and series[0].ndim == 4 and self._shares_spread:
             return torch.cat([x[:1] for x in series], 1).expand(self.layout.batch, -1, -1, -1)
         return torch.cat(series, int(self.layout.has_batch))
+
+
+def _without_inputs(run: Run) -> Run:
+    """The means to repeat it would keep them alive."""
+    return run._replace(repeat=None)
 
 
 def _is_strained(run: Run) -> bool:

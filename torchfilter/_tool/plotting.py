@@ -185,7 +185,10 @@ def _panels(result: Any, entries: Sequence[int] | None, sequence: int) -> list[_
     for label, mean, variance in series:
         line = _one("mean", mean, result, sequence)[:, 0]
         std = np.nan * line if variance is None else _one("covariance", variance, result, sequence)[:, 0].clip(0) ** 0.5
-        panels.append(_Panel(label, line, std))
+        # Until the readings have fixed it, a mean means nothing, and would squash the rest.
+        usual = np.median(std[np.isfinite(std)]) if np.isfinite(std).any() else math.inf
+        is_vague = np.minimum.accumulate(std > 100 * usual) & (entries is None) & (usual > 1e-6 * abs(line))
+        panels.append(_Panel(label, np.where(np.isinf(std) | is_vague, np.nan, line), std))
     return panels
 
 

@@ -39,7 +39,7 @@ def suited_to_em(call: FittedCall) -> KalmanFilter:
         raise ValueError('method="em" needs a KalmanFilter with GaussianUpdate and no control_noise')
     if layer._stationary or any(isinstance(part, Stencil) for part in layer.children()):
         raise ValueError(
-            'method="em" has no closed form for a stationary start or for fixed entries; use method="lbfgs"'
+            'method="em" has no closed form for a Structural, a PartlyFixed or a stationary start; use method="lbfgs"'
         )
     if unsuited := [name for name, value in call.options.items() if name != "lengths" and value is not None]:
         raise ValueError(

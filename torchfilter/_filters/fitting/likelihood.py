@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from ..._engine.devices import widened, widest_dtype
+from ..._engine.recomputing import with_tensors
 from ..._maths.covariance import Covariance
 from ..._maths.motion import MotionNoise, integrated_noise
 from ..._maths.stencils import DiagonalNoise, Stencil
@@ -51,17 +52,6 @@ class Trial(NamedTuple):
     point: Tensor
     loss: Tensor
     gradient: Tensor
-
-
-class _Part(nn.Module):
-    """Calls a part of a layer, which may read the parameters of the layer's other parts."""
-
-    def __init__(self, layer: nn.Module, name: str) -> None:
-        super().__init__()
-        self.layer, self.name = layer, name
-
-    def forward(self) -> Tensor:
-        return getattr(self.layer, self.name)()
 
 
 class Likelihood:
@@ -163,8 +153,8 @@ class Likelihood:
         """Each sequence's parameters, as the keywords of a call."""
         parts, keywords = self._parts(point), {}
         for keyword, names in self.joined.items():
-            own = {f"layer.{name}": x for name, x in self._each_value({name: parts[name] for name in names}).items()}
-            value = torch.vmap(partial(functional_call, _Part(self.call.layer, keyword)))(own)
+            matrix = partial(with_tensors, self.call.layer, function=getattr(self.call.layer, keyword))
+            value = torch.vmap(matrix)(self._each_value({name: parts[name] for name in names}))
             keywords[keyword] = value.to(self.axes[names[0]].parameter.dtype)
         parts = {name: x for name, x in parts.items() if not any(name in names for names in self.joined.values())}
         for keyword in dict.fromkeys(name.partition(".")[0] for name in parts):

@@ -15,7 +15,6 @@ from ..._maths.linalg import restrict
 from ..._maths.rules.updates import GaussianUpdate
 from ..axes import as_series
 from ..linear import KalmanFilter
-from ..relay import LEAST_PLAIN_STATES
 from .likelihood import Likelihood
 from .parameters import Variances
 
@@ -41,7 +40,7 @@ class Scores:
     @classmethod
     def if_suited(cls, likelihood: Likelihood) -> "Scores | None":
         layer, readings, live = likelihood.call.layer, likelihood.call.observations, ~likelihood.is_inert
-        is_large = isinstance(layer, KalmanFilter) and (layer._state_size or 0) >= LEAST_PLAIN_STATES
+        is_large = isinstance(layer, KalmanFilter) and (layer._state_size or 0) >= layer._least_plain_states
         if not (
             is_large and type(layer.update) is GaussianUpdate and readings.is_cpu and live.sum() <= _MOST_VARIANCES
         ):

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._engine.factors import smallest_variance
-from ..._engine.products import diagonal
+from ..._engine.products import diagonal, identity
 from ..._engine.trees import present
+from ..linalg import pseudo_solve
 
 # The covariance form is trusted while no variance is this many times smaller than one whose rounding it inherits.
 LARGEST_REDUCTION = {torch.float32: 1e4, torch.float64: 1e8}
@@ -50,6 +51,13 @@ def _lost_pivots(variances: Tensor, roots: Tensor) -> Tensor:
     # Even a pivot that was raised from an exact zero falls short of this.
     least = smallest_variance(roots.dtype) / torch.finfo(roots.dtype).eps
     return variances + least - LARGEST_REDUCTION[roots.dtype] * roots.detach().square()
+
+
+def is_inflated(factor: Tensor, limit: float) -> bool:
+    """Whether a variance is so many times what the other entries would leave of it. Pivots alone can hide that."""
+    factor = factor.detach()
+    inverse = pseudo_solve(factor, identity(factor.shape[-1], factor))
+    return bool((factor.square().sum(-1) * inverse.square().sum(-2) > limit).any())
 
 
 def coarseness(expected: Tensor, innovation_factor: Tensor) -> Tensor:

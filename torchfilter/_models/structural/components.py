@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -120,6 +121,9 @@ class Trend(Component):
 class Seasonal(Component):
     """A pattern that repeats, sums to about 0, and changes slowly. It starts unknown.
 
+    No reading could tell a daily pattern from the same pattern in a weekly season. So a season leaves out the
+    frequencies that a shorter one of the same model has.
+
     Args:
         period: In steps. With `harmonics` it need not be whole.
         harmonics: By default each step of the period has a value of its own, which takes `period - 1` entries of the
@@ -145,29 +149,35 @@ class Seasonal(Component):
         """In turns a step."""
         return [k / self.period for k in range(1, (self.harmonics or int(self.period // 2)) + 1)]
 
-    def _block(self) -> Block:
+    def _block(self, taken: Sequence[float] = ()) -> Block:
+        """Without the frequencies that another season has `taken`."""
+        kept = [each for each in self._frequencies() if not any(math.isclose(each, other) for other in taken)]
+        if not kept:
+            raise ValueError(f"components hold {self!r}, which adds nothing to the other seasons")
         if self.harmonics is None:
-            size = int(self.period) - 1
-            return Block(_shift(size) - _first(size)[:, None], _first(size), [0] + [None] * (size - 1))
+            row = _recurrence(kept, int(self.period))
+            transition = _shift(len(row)) + torch.outer(_first(len(row)), row)
+            return Block(transition, _first(len(row)), [0] + [None] * (len(row) - 1))
         blocks = []
-        for frequency in self._frequencies():
+        for frequency in kept:
             turn = rotation(torch.tensor(2 * math.pi * frequency, dtype=torch.float64), 1.0)
             # A quarter turn has exact zeros, and a half turn no second entry to see.
             blocks.append(turn.round()[:1, :1] if frequency == 0.5 else turn.round() if frequency == 0.25 else turn)
         transition = block_diagonal(blocks)
         return Block(transition, torch.cat([_first(len(x)) for x in blocks]), [0] * len(transition))
 
-    def _unknown_but(self, taken: Sequence[float]) -> Tensor:
-        """Orthonormal columns that span its patterns, except those of frequencies that another season has."""
-        waves = [(f, phase) for f in self._frequencies() for phase in (0, math.pi / 2)[: 1 + (f < 0.5)]]
-        kept = [not any(math.isclose(frequency, other) for other in taken) for frequency, _ in waves]
-        if self.harmonics is not None or all(kept):
-            return torch.eye(len(waves), dtype=torch.float64)[:, kept]
-        frequencies, phases = torch.tensor(waves, dtype=torch.float64)[kept].T
-        return torch.linalg.qr((2 * math.pi * frequencies * torch.arange(len(waves))[:, None] + phases).cos())[0]
-
     def _arguments(self) -> list[float | None]:
         return [self.period, self.harmonics]
+
+
+def _recurrence(frequencies: Sequence[float], period: int) -> Tensor:
+    """The weights by which a sum of such sinusoids follows from its last values. For all of a period's, each is −1."""
+    turns = np.array([*frequencies, *(-each for each in frequencies if each < 0.5)])
+    # The polynomial with those roots, from its values at the period's own points, which are mostly 0.
+    factors = 1 - np.exp(2j * np.pi * (turns - np.arange(period)[:, None] / period))
+    values = np.where(abs(factors).min(1) < 1e-9, 0, np.exp(np.log(factors + (factors == 0)).sum(1)))
+    weights = -np.fft.ifft(values).real[1 : len(turns) + 1]
+    return torch.tensor(np.where(abs(weights - weights.round()) < 1e-9, weights.round() + 0, weights))
 
 
 class ARMA(Component):
@@ -199,7 +209,9 @@ class ARMA(Component):
                 raise ValueError(f"{name} must have shape [{count}], got {list(coefficients.shape)}")
             atanh = atanh_of_correlations(sign * coefficients.reshape(count))
             if not (atanh.abs() < LARGEST_ATANH).all():
-                raise ValueError(f"{name} must be {kind}, got {coefficients.tolist()}; a unit root is a Trend")
+                raise ValueError(
+                    f"{name} must be {kind} by 1e-4 or so, got {coefficients.tolist()}; a unit root is a Trend"
+                )
             self._hold(f"{name}_atanh", atanh, learn)
 
     @property

@@ -8,18 +8,15 @@ import torch
 from torch import Tensor
 
 from ..._engine.devices import widened
-from ..._engine.factors import semidefinite_root
 from ..._engine.recurrence import CarryT, Input, Outcome
 from ..._engine.tracing import can_inspect
 from ..._engine.trees import present
 from ..._filters.axes import as_series
-from ..._filters.beliefs import Gaussian, extended
 from ..._filters.call import Call, Options, replaces_sensor
 from ..._filters.job import Job
 from ..._filters.linear import KalmanFilter
 from ..._filters.relay import LEAST_PLAIN_STATES
 from ..._filters.results import FilterResult, Forecast
-from ..._filters.vague import are_faint, first_rows
 from ..._maths.linalg import is_finite, side_by_side
 from ..._maths.rules.updates import FixedPointCorrentropy, OneStepCorrentropy
 from ..._maths.stencils import Stencil, matrix_of
@@ -28,7 +25,7 @@ from ..._maths.steps.plan import Model
 from ..._maths.tensors import Inputs, Results
 from .components import Component, Regression, Seasonal
 from .joining import joined
-from .opening import LEAST_SPAN, SPANS_SEEN, outliers_in
+from .opening import LEAST_SPAN, wild_openings
 from .parts import ForecastInParts, InParts, Loadings, ResultInParts, means_of
 
 # With any of these keywords, the first readings are not those of the components' own start.
@@ -63,7 +60,8 @@ class Structural(KalmanFilter):
         ```
     """
 
-    _directions: Tensor | None
+    # Its states are of like sizes, which suits the plain form; and that compiles several times faster.
+    _least_plain_states = 3
 
     def __init__(self, *components: Component, observation_noise: Any = 1.0, **keywords: Any) -> None:
         if not components or not all(isinstance(each, Component) for each in components):
@@ -71,20 +69,17 @@ class Structural(KalmanFilter):
             raise TypeError(f"components must be Trend(...), Seasonal(...), ARMA(...) or Regression(...); got {given}")
         if len(set(components)) < len(components):
             raise ValueError("components must not hold the same one twice")
-        transition, observation, noise, directions, stationary, sizes = joined(components)
-        is_faint = are_faint(first_rows(transition.values[None], observation.values[None, None]) @ directions)
+        transition, observation, noise, stationary, sizes, is_faint = joined(components)
+        is_unknown = torch.tensor([entry not in stationary for entry in range(sum(sizes))])
         if has_own_start := keywords.get("initial") is None:
-            variances = torch.where(directions.any(1), math.inf, 0.0).tolist()
+            variances = torch.where(is_unknown, math.inf, 0.0).tolist()
             keywords["initial"] = {"mean": [0.0] * len(variances), "covariance": variances}
         super().__init__(transition, observation, noise, observation_noise, **keywords)
-        self._may_start_vague, self._span = len(directions) >= LEAST_PLAIN_STATES, 0
+        self._may_start_vague, self._span = sum(sizes) >= LEAST_PLAIN_STATES, 0
         if has_own_start:
             self._start, self._stationary, self._is_faint = "components", stationary, is_faint
             periods = [math.ceil(each.period) for each in components if isinstance(each, Seasonal)]
-            self._span = max(unknown, LEAST_SPAN, *periods) if (unknown := int(directions.any(0).sum())) else 0
-        # Infinite variances stand only for directions that lie along axes.
-        is_slanted = has_own_start and bool((directions.count_nonzero(0) > 1).any())
-        self.register_buffer("_directions", directions.to(self._own_tensor) if is_slanted else None, persistent=False)
+            self._span = max(int(is_unknown.sum()), LEAST_SPAN, *periods) if is_unknown.any() else 0
 
         kinds, self._sizes = [each._NAME for each in components], dict[str, int]()
         for index, (kind, component) in enumerate(zip(kinds, components)):
@@ -102,6 +97,8 @@ class Structural(KalmanFilter):
             context: The regressors, which only a belief or bare states need.
         """
         if isinstance(result, InParts) and context is None:
+            if {name: row.shape[-1] for name, row in result.loadings.items()} != self._sizes:
+                raise ValueError(f"result must be one of this filter's, but has the components {[*result.loadings]}")
             return means_of(result.loadings, result.mean)  # type: ignore[attr-defined]
         states = result if isinstance(result, Tensor) else getattr(result, "states", getattr(result, "mean", None))
         if not isinstance(states, Tensor) or states.shape[-1:] != (self._state_size,):
@@ -123,16 +120,6 @@ class Structural(KalmanFilter):
     def _keywords(self) -> Sequence[str]:
         return *super()._keywords(), *("context",) * bool(self._regressors)
 
-    def _own_start(self, call: Call | None) -> Gaussian:
-        start = super()._own_start(call)
-        if self._directions is None:
-            return start
-        factor = torch.zeros_like(start.covariance)
-        if self._stationary:
-            rows = torch.tensor(self._stationary, device=factor.device)
-            factor[..., rows[:, None], rows] = semidefinite_root(start.covariance[..., rows[:, None], rows])
-        return extended(start, None, factor, self._directions.expand_as(factor))  # type: ignore[return-value]
-
     def _with_model_inputs(self, call: Call, model: Model, inputs: Inputs[Input], size: int | None) -> Inputs[Input]:
         inputs, axes = super()._with_model_inputs(call, model, inputs, size), call.axes
         given = inputs.raw_context or inputs.context
@@ -142,7 +129,7 @@ class Structural(KalmanFilter):
         if given is not None and len(given.shape) != 1:
             raise ValueError(f"context must have one axis of regressors after its time, got {list(given.tensor.shape)}")
         may_look = given is not None and call.options.get("check", True) and can_inspect(given.tensor)
-        if may_look and not is_finite(present(given).tensor).all():
+        if may_look and not present(given).tensor.isfinite().all():
             raise ValueError("context must be finite wherever there is an observation, and in a forecast")
         context = None if given is None else axes.unfolded(axes.as_floats(inputs.context or given))[..., None, :]
         rows = side_by_side(*self._loadings(axes.unfolded(sensor), context).values())
@@ -168,19 +155,17 @@ class Structural(KalmanFilter):
         lengths = given.pop("lengths", None)
         call = super()._observed_call("smooth", observations, None, None, lengths, cast(Options, given))
         axes, readings = call.axes, as_series("observations", observations, True)
-        if not (steps := min(axes.layout.steps, SPANS_SEEN * self._span)) or not axes.layout.batch:
+        if not axes.layout.steps * axes.layout.batch:
             return observations
         with torch.no_grad():
             job = self._gaussian_job(call)
+            series = axes.unfolded(present(job.inputs.observations))[..., 0]
+            series = series if axes.active is None else torch.where(axes.active, series, math.nan)
             # The fixed parts alone, so that what is left out does not change as the model is learned.
-            transition, sensor = cast(Stencil, self.transition).values, axes.unfolded(present(job.inputs.observation))
-            is_unknown = present(self.initial_covariance).diagonal().isinf()
-            rows = widened(first_rows(transition[None].to(sensor), sensor, steps) * is_unknown)
-            first = axes.unfolded(present(job.inputs.observations))[:, :steps, 0]
-            first = first if axes.active is None else torch.where(axes.active[:, :steps], first, math.nan)
-            wild = outliers_in(widened(first), rows, self._span, 2 * widened(rule.bandwidth)).to(axes.device)
-        wild = torch.nn.functional.pad(wild, (0, axes.layout.steps - steps)).reshape(readings.shape)
-        return torch.where(wild, math.nan, readings.to(axes.dtype))
+            transition, sensors = cast(Stencil, self.transition).values, axes.unfolded(present(job.inputs.observation))
+            sensors = torch.where(present(self.initial_covariance).diagonal().isinf(), sensors, 0.0)
+            wild = wild_openings(self._span, *map(widened, (series, transition, sensors, 2 * rule.bandwidth)))
+        return torch.where(wild.to(axes.device).reshape(readings.shape), math.nan, readings.to(axes.dtype))
 
     def _loadings_of(self, call: Call) -> Loadings | None:
         """With the caller's own axes, and with the regressors of steps that have no reading too."""

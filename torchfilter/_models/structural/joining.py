@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..._checks import given_dtype
 from ..._engine.trees import present
+from ..._filters.vague import FAINT, first_rows, shares_seen
 from ..._maths.motion import block_diagonal
 from ..._maths.stencils import DiagonalNoise, Stencil
-from .components import Block, Component, Seasonal
+from .components import Block, Component, Seasonal, Trend
 
 
 class JoinedMatrix(Stencil):
@@ -33,15 +34,19 @@ class Joined(NamedTuple):
     transition: JoinedMatrix
     observation: JoinedMatrix
     noise: DiagonalNoise
-    # `[n, n]`: orthonormal columns that span what starts unknown, and then zeros.
-    directions: Tensor
     # The entries that start stationary, and how many entries each component has.
     stationary: tuple[int, ...]
     sizes: list[int]
+    # Whether the first readings can hardly tell its harmonics from one another and from its trend.
+    is_faint: bool
 
 
 def joined(components: Sequence[Component]) -> Joined:
-    blocks = {each: each._block() for each in components}
+    seasons, taken = dict[Component, Block](), list[float]()
+    for season in sorted((x for x in components if isinstance(x, Seasonal)), key=lambda x: x.period):
+        seasons[season] = season._block(taken)
+        taken += season._frequencies()
+    blocks = {each: seasons.get(each) or each._block() for each in components}
     sizes = [len(block.transition) for block in blocks.values()]
     *firsts, size = accumulate(sizes, initial=0)
     placed = list(zip(components, blocks.values(), firsts))
@@ -61,18 +66,13 @@ def joined(components: Sequence[Component]) -> Joined:
     noise._given_dtype = transition._given_dtype
     ends = zip(accumulate(sizes), blocks.values())
     stationary = tuple(entry for end, block in ends for entry in range(end - block.stationary, end))
-    return Joined(transition, observation, noise, _unknown_directions(blocks), stationary, sizes)
+    return Joined(transition, observation, noise, stationary, sizes, _is_faint(blocks))
 
 
-def _unknown_directions(blocks: dict[Component, Block]) -> Tensor:
-    """No reading could tell a daily pattern from the same in a weekly season, so only the shorter starts with it."""
-    parts = {}
-    for component, block in blocks.items():
-        size = len(block.transition)
-        parts[component] = torch.eye(size, size - block.stationary, dtype=torch.float64)
-    taken: list[float] = []
-    for season in sorted((x for x in blocks if isinstance(x, Seasonal)), key=lambda x: x.period):
-        parts[season] = season._unknown_but(taken)
-        taken += season._frequencies()
-    columns = torch.block_diag(*parts.values())
-    return torch.nn.functional.pad(columns, (0, len(columns) - columns.shape[1]))
+def _is_faint(blocks: dict[Component, Block]) -> bool:
+    if not any(isinstance(each, Seasonal) and each.harmonics for each in blocks):
+        return False
+    parts = [(x, len(x.transition) - x.stationary) for each, x in blocks.items() if isinstance(each, Seasonal | Trend)]
+    transition = block_diagonal([x.transition[:count, :count] for x, count in parts])
+    observation = torch.cat([x.observation[:count] for x, count in parts])
+    return bool((shares_seen(first_rows(transition[None], observation[None, None, None])) < FAINT).any())

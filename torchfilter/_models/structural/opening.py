@@ -9,22 +9,37 @@ import torch
 from torch import Tensor
 
 from ..._engine.products import diagonal, matvec
+from ..._filters.vague import first_rows
 from ..._maths.forms.directions import largest
 
 # A span is the longest period, or the number of unknown entries. So many are looked at, and so many of them judged.
-SPANS_SEEN, _SPANS_JUDGED = 5, 3
+_SPANS_SEEN, _SPANS_JUDGED = 5, 3
 LEAST_SPAN = 6
 _ITERATIONS, _NEIGHBOURS = 20, 3
 
 
-def outliers_in(readings: Tensor, rows: Tensor, span: int, limit: Tensor) -> Tensor:
-    """Which of `[batch, time]` readings lie `limit` standard deviations from a pattern that does not change.
+def wild_openings(span: int, series: Tensor, transition: Tensor, sensors: Tensor, limit: Tensor) -> Tensor:
+    """Which of `[batch, time]` readings, among each sequence's first, lie `limit` standard deviations off its pattern.
 
-    `rows` is `[batch or 1, time, n]`: how each reading depends on the start.
+    `sensors` is `[batch or 1, time or 1, 1, n]`, and sees only the entries that start unknown.
     """
-    is_read = readings.isfinite() & rows.isfinite().all(-1)
+    steps = series.shape[-1]
+    window = torch.arange(min(steps, _SPANS_SEEN * span), device=series.device)
+    places = (series.isfinite().cumsum(-1) == 0).sum(-1, keepdim=True) + window
+    is_inside, places = places < steps, places.clamp(max=steps - 1)
+    if sensors.shape[1] > 1:
+        sensors = sensors.take_along_dim(places[..., None, None], 1)
+    readings = torch.where(is_inside, series.gather(1, places), math.nan)
+    is_wild = _off_the_pattern(readings, first_rows(transition[None], sensors, len(window)), limit)
+    marks = (is_wild & (window < _SPANS_JUDGED * span)).to(series.dtype)
+    return torch.zeros_like(series).scatter_add(1, places, marks) > 0
+
+
+def _off_the_pattern(readings: Tensor, rows: Tensor, limit: Tensor) -> Tensor:
+    """`rows` is `[batch or 1, time, n]`: how each reading depends on the start."""
+    is_read = readings.isfinite()
     readings = torch.where(is_read, readings, math.nan)
-    readings, rows = readings - readings.nanmedian(-1, keepdim=True).values, rows.nan_to_num(0, 0, 0)
+    readings = readings - readings.nanmedian(-1, keepdim=True).values
     rows = torch.nn.functional.pad(rows / largest(rows, -2), (0, 1), value=1.0)
     residuals = readings
     # Least absolute deviations, by least squares that are weighted anew.
@@ -40,7 +55,6 @@ def outliers_in(readings: Tensor, rows: Tensor, span: int, limit: Tensor) -> Ten
     residuals = (residuals - padded.unfold(-1, 2 * _NEIGHBOURS + 1, 1).nanmedian(-1).values).abs()
     # The fit and the medians leave a good part of the residuals at 0, so the median would be too small.
     deviation = residuals.nanquantile(0.75, -1, keepdim=True)
-    is_judged = torch.arange(readings.shape[-1], device=readings.device) < _SPANS_JUDGED * span
     has_witnesses = is_read.sum(-1, keepdim=True) >= 3 * rows.shape[-1]
     rounding = torch.finfo(rows.dtype).eps ** 0.5 * readings.abs().nanmedian(-1, keepdim=True).values
-    return (residuals > limit * deviation.maximum(rounding)) & (deviation > 0) & is_judged & has_witnesses
+    return (residuals > limit * deviation.maximum(rounding)) & (deviation > 0) & has_witnesses
