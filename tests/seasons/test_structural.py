@@ -216,3 +216,25 @@ def regression(readings=None, **keywords):
 def test_what_is_refused(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+@torch.no_grad()
+def test_a_call_that_is_made_again_notices_every_change(monkeypatch):
+    layer, readings = tf.Structural(tf.Trend(2), tf.Seasonal(12), backend="fused"), torch.tensor(wandering(120, 12))
+    planned, plan = [], layer._job
+    monkeypatch.setattr(tf.Structural, "_job", lambda _, call: planned.append(1) or plan(call))
+
+    def is_right(readings):
+        planned.clear()
+        result, was_planned = layer(readings, covariance=False), bool(planned)
+        expected = layer(readings, covariance=False, check=True)
+        close((*result[:6], layer.components(result)), (*expected[:6], layer.components(expected)), 1e-12)
+        return was_planned
+
+    assert is_right(readings) and not is_right(readings.flip(0))
+    layer.trend.noise.log_factor += 1
+    assert not is_right(readings)
+    layer.transition.values[0, 1] = 0.0
+    assert is_right(readings)
+    layer.transition.values[0, 1] = 1.0
+    assert is_right(readings.index_fill(0, torch.tensor([3]), math.nan))

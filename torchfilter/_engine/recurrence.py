@@ -1,15 +1,14 @@
 """The contract between a computation over time and the back ends that run it."""
 
-from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Generic, TypeVar, cast
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
 from typing_extensions import NamedTuple
 
-if TYPE_CHECKING:
-    from .repeat import Repeat
-
+# From new data, the other inputs and the model's own tensors, to the outputs; or to `None`, if anything has changed.
+Repetition = Callable[[Sequence[Tensor], list[Any], Iterable[Any]], list[Tensor] | None]
 InputsT = TypeVar("InputsT", bound=tuple)
 CarryT = TypeVar("CarryT", bound=tuple)
 OutputsT = TypeVar("OutputsT", bound=tuple)
@@ -123,4 +122,4 @@ class Outcome(NamedTuple, Generic[CarryT, ResultsT]):
     # The last carry and the totals are known to be finite, so nobody need look.
     finite: bool = False
     # Given how many leading inputs will change, makes a fast way to run the same call again, where there is one.
-    repeat: Callable[[int], "Repeat"] | None = None
+    repeat: Callable[[int], Repetition] | None = None

@@ -269,7 +269,7 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
         key = name, bool(options.get("covariance", True))
         shortcut = self._shortcuts.get(key) if is_plain else None
         if shortcut and (result := shortcut(self, belief, observations, controls)):
-            return cast(ResultT, result)
+            return self._repeated(result)
         job = self._job(self._observed_call(name, observations, controls, belief, lengths, options))
         outcome = job.run()
         if is_plain and name != "correct" and (shortcut := job.shortcut(outcome)):
@@ -325,6 +325,9 @@ class Filter(PlainNumbers, Generic[ResultT, BeliefT]):
             is_absent = value is None and name in Options.__annotations__
             if not (is_absent or name in _COMMON_KEYWORDS or name in self._keywords()):
                 raise TypeError(f"{type(self).__name__} takes no keyword {name!r}")
+
+    def _repeated(self, result: FilterResult) -> ResultT:
+        return cast(ResultT, result)
 
     def _presented(self, job: Job[CarryT, BeliefT], outcome: Outcome[CarryT, Results]) -> ResultT:
         return self._result(job.call.axes.unflatten(outcome.results), job.belief(outcome.final))

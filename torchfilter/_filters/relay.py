@@ -26,6 +26,7 @@ from .._maths.steps.plan import Model, Plan
 from .._maths.steps.smoother import Links, backward_pass, unwhitened, whitened
 from .._maths.tensors import Carry, Inputs, Results
 from .call import Call
+from .shortcut import RepeatedLegs
 
 Run = Outcome[Carry, Results]
 
@@ -99,7 +100,20 @@ class Relay:
     def run(self, plainly: bool) -> Run | None:
         """`None` if the start was tried `plainly`, and that lost digits."""
         legs = self._legs(self.plan, plainly, self.layout.steps)
-        return self._joined([run for _, run in legs]) if legs else None
+        if not legs:
+            return None
+        whole, (opening, first), (_, last) = self._joined([run for _, run in legs]), legs[0], legs[-1]
+        is_simple = plainly and len(legs) == 2 and last.final.factor is None and last.final.unknown is None
+        if (
+            is_simple
+            and self.layout.batch == 1
+            and opening.dtype == whole.final.mean.dtype
+            and first.repeat
+            and last.repeat
+        ):
+            repeats = first.repeat, last.repeat
+            return whole._replace(repeat=lambda _: RepeatedLegs(*repeats, opening.end, self.layout.has_batch))
+        return whole
 
     def smooth(self, plainly: bool) -> Run | None:
         if self.steps_with_links >= self.layout.steps or not self.runs_no_user_code:
@@ -204,7 +218,7 @@ class Relay:
         is_costly = self.size >= LEAST_PLAIN_STATES or self.suits_the_plain_form
         step.is_brief = is_costly and (is_opening or leg.plan.unknown_start)
         inputs = {name: self._during(leg, x) for name, x in (named_leaves(self.inputs, Input) | leg.start).items() if x}
-        return _without_inputs(scan(step, Inputs(**inputs), self._layout(leg), self.call.backend))
+        return scan(step, Inputs(**inputs), self._layout(leg), self.call.backend)
 
     def _layout(self, leg: Leg) -> Layout:
         return self.layout._replace(steps=leg.end - leg.begin)
@@ -225,7 +239,8 @@ class Relay:
             links = links._replace(**{f"last_{name}": given[name] for name in ("mean", *_SPREAD)})
         backend = "torch" if forward.report.name == "torch" else self.call.backend
         recurrence = backward_pass(forward, self.model.states, "covariance" in self.plan.wanted)
-        return _without_inputs(scan(recurrence, links, layout, backend))
+        # The means to repeat it would keep the links alive.
+        return scan(recurrence, links, layout, backend)._replace(repeat=None)
 
     def _joined(self, runs: list[Run]) -> Run:
         dtype, last = self.call.axes.dtype, runs[-1]
@@ -251,11 +266,6 @@ class Relay:
         if self.layout.has_batch and series[0].ndim == 4 and self._shares_spread:
             return torch.cat([x[:1] for x in series], 1).expand(self.layout.batch, -1, -1, -1)
         return torch.cat(series, int(self.layout.has_batch))
-
-
-def _without_inputs(run: Run) -> Run:
-    """The means to repeat it would keep them alive."""
-    return run._replace(repeat=None)
 
 
 def _is_strained(run: Run) -> bool:

@@ -5,6 +5,7 @@ of the iterations of L-BFGS and no backward pass, and the runs of one series sha
 """
 
 import math
+from numbers import Real
 from typing import NamedTuple
 
 import torch
@@ -15,10 +16,10 @@ from ..._maths.linalg import restrict
 from ..._maths.rules.updates import GaussianUpdate
 from ..axes import as_series
 from ..linear import KalmanFilter
-from .likelihood import Likelihood
+from .likelihood import FittedCall, Likelihood
 from .parameters import Variances
 
-_MOST_VARIANCES, _MOST_ITERATIONS = 8, 40
+_MOST_VARIANCES, _MOST_ITERATIONS = 8, 100
 # A difference is taken over this share of a standard error.
 _DIFFERENCE = 1e-3
 # Twice the gain that a step promises, beyond which the end is far off.
@@ -53,9 +54,17 @@ class Scores:
         is_given = any(likelihood.call.options.get(name) is not None for name in noises)
         return cls(likelihood, origin, axes, noises) if is_plain and not is_given else None
 
-    def terms(self, points: Tensor) -> Tensor:
-        """`[points, problems, steps]`."""
-        call, shifts = self.likelihood.call, (points - self.origin) @ self.axes.T
+    def terms(self, points: Tensor, is_wanted: Tensor | None = None) -> Tensor:
+        """`[points, problems, steps]`. Those of a problem that is not wanted may be 0."""
+        call = self.likelihood.call
+        has_only_readings = all(x is None or isinstance(x, Real) for x in (call.controls, *call.options.values()))
+        if is_wanted is None or not has_only_readings or is_wanted.all():
+            return self._terms(call, points)
+        some = self._terms(call._replace(observations=call.observations[is_wanted]), points[:, is_wanted])
+        return some.new_zeros(*points.shape[:2], some.shape[-1]).index_copy(1, is_wanted.nonzero()[:, 0], some)
+
+    def _terms(self, call: FittedCall, points: Tensor) -> Tensor:
+        shifts = (points - self.origin) @ self.axes.T
         noises = {name: torch.diag_embed(x * (shifts @ self.owners[name]).exp()) for name, x in self.variances.items()}
         self.likelihood.tick()
         if call.observations.ndim == 2 and all(call.options.get(x) is None for x in ("lengths", "initial")):
@@ -102,21 +111,26 @@ def by_scoring(scores: Scores, point: Tensor, limit: int) -> tuple[Tensor, Tenso
             along_logarithms = _bounded_step(best.gradient, information, -_MOST_LOG_FALL)
             change = torch.where(is_far, along_logarithms.expm1().where(along_logarithms < 0, along_logarithms), change)
         change = change * reach * ~is_resting * (_MOST_RISE / change.amax(-1, keepdim=True).clamp(min=_MOST_RISE))
+        change = change.clamp(_MOST_FALL - 1, _MOST_RISE)
         factors = 1 + change
         lengths = (_DIFFERENCE * diagonal(best.products).rsqrt()).minimum(1e3 * lengths) / factors
-        other = _measure(scores, best.point + change.log1p() @ axes, lengths)
+        other = _measure(scores, best.point + change.log1p() @ axes, lengths, ~is_resting[:, 0])
         is_taken = (other.loss < best.loss) & ~is_resting
+        # Where the loss does not bend at all, no Hessian tells how far to go.
+        is_straight = (best.loss - other.loss > -0.95 * dot(change, best.gradient)) & ~is_far
         lack = best.lack * outer(factors, factors) * ~is_far[..., None]
         other = _learned(other._replace(lack=lack), change / factors, other.gradient - best.gradient * factors, ~is_far)
-        best = _learned(best, change, other.gradient / factors - best.gradient, ~is_taken & other.loss.isfinite())
+        has_failed = ~(is_taken | is_resting) & other.loss.isfinite()
+        best = _learned(best, change, other.gradient / factors - best.gradient, has_failed)
         best = _Measured(*(torch.where(is_taken.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(other, best)))
-        reach = torch.where(is_taken, 1.0, reach / 2)
+        reach = torch.where(is_taken, torch.where(is_straight, 3 * reach, 1.0), reach / 2)
     point, loss = _beyond_a_plateau(scores, best)
     return point, loss, (is_level & best.loss.isfinite())[:, 0] & (loss == best.loss[:, 0]), count
 
 
-def _measure(scores: Scores, point: Tensor, lengths: Tensor) -> _Measured:
-    terms = scores.terms(torch.cat([point[None], point + lengths.log1p().T[..., None] * scores.axes[:, None]]))
+def _measure(scores: Scores, point: Tensor, lengths: Tensor, is_wanted: Tensor | None = None) -> _Measured:
+    others = point + lengths.log1p().T[..., None] * scores.axes[:, None]
+    terms = scores.terms(torch.cat([point[None], others]), is_wanted)
     slopes = (terms[0] - terms[1:]).transpose(0, 1) / lengths[..., None]
     products, loss = slopes @ slopes.mT, scores.likelihood.as_loss(terms[0].sum(-1), point)
     gradient = slopes.sum(-1) - lengths / 2 * diagonal(products)

@@ -180,6 +180,9 @@ class Structural(KalmanFilter):
             row = row if layout.has_batch else row[0]
         return self._loadings(row, None if context is None else as_series("context", context, layout.has_time))
 
+    def _repeated(self, result: FilterResult) -> FilterResult:
+        return ResultInParts._of(**result._asdict(), loadings=self._loadings(matrix_of(self.observation)[0], None))
+
     def _presented(self, job: Job[CarryT, Any], outcome: Outcome[CarryT, Results]) -> FilterResult:
         result, loadings = super()._presented(job, outcome), self._loadings_of(job.call)
         return result if loadings is None else ResultInParts._of(**result._asdict(), loadings=loadings)
