@@ -29,7 +29,7 @@ def spoiled(series: pd.Series, share: float, random: np.random.Generator) -> pd.
 
 
 def decomposed(series: pd.Series, is_robust: bool) -> tuple[tf.Structural, tf.FilterResult]:
-    layer = tf.Structural(tf.Trend(2), tf.Seasonal(12), update=tf.FixedPointCorrentropy() if is_robust else None)
+    layer = tf.Structural(tf.Trend(2), tf.Seasonal(12), update=tf.OneStepCorrentropy() if is_robust else None)
     tf.fit(layer, series, degrees_of_freedom=4 if is_robust else None)
     with torch.no_grad():
         return layer, layer.smooth(series)
