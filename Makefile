@@ -12,7 +12,7 @@ PYTEST := -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 # .venv/.EXTRA records that the project is installed with that extra.
 .venv/.%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet '$(TORCH)' --editable '.$(if $(filter base,$*),,[$*])'
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) '$(TORCH)' --editable '.$(if $(filter base,$*),,[$*])'
 	touch $@
 
 demo: .venv/.base
