@@ -85,6 +85,7 @@ def test_a_failed_build_leaves_the_garbage_collector_as_it_was(switch):
         gc.enable()
 
 
+@pytest.mark.exhaustive
 def test_a_second_process_neither_traces_nor_compiles(folder):
     run = "import torch, torchfilter as tf; print(tf.MCKF([[1]], [[1]], 1, 1, backend='fused')(torch.ones(3, 1)).mean)"
     cripple = "from torchfilter._engine import fused, cpu; cpu.native.object_code = fused.trace = None; "

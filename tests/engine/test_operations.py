@@ -423,6 +423,7 @@ def test_random_models_agree_on_both_back_ends(seed, n, m, width, square_root, b
     close(*results, 1e-8)
 
 
+@pytest.mark.exhaustive
 def test_a_step_long_enough_to_be_compiled_in_pieces():
     model, observations = (
         (0.3 * torch.randn(6, 6), torch.randn(4, 6), covariance(6), covariance(4)),

@@ -228,6 +228,8 @@ UNKNOWN = {
 @pytest.mark.parametrize("model", UNKNOWN.values(), ids=UNKNOWN)
 @pytest.mark.parametrize("cpu_backend", ["torch", pytest.param("fused", marks=pytest.mark.exhaustive)])
 def test_an_unknown_start_agrees_with_statsmodels(method, model, cpu_backend):
+    if cpu_backend == "fused" and method != "linear" and model is UNKNOWN["seasons"]:
+        pytest.skip("slow to compile; the other model has these filters' kernels, and the loop has them on this one")
     *matrices, y = (np.array(each, float) for each in model)
     y[1] = np.nan
     theirs, size = diffuse(*matrices, y), len(matrices[0])

@@ -106,6 +106,7 @@ def test_a_motion_with_any_length_of_step(size, dt, method, dtype, tolerance):
     agree_with_the_oracle(motion.layer(method, dtype), torch.tensor(y, dtype=dtype), motion.truth(y), tolerance)
 
 
+@pytest.mark.exhaustive
 @given(seed=seeds, method=methods, rule=rules, start=st.sampled_from(["unknown", "partly", "finite"]))
 @torch.no_grad()
 def test_units_change_nothing_else(seed, method, rule, start):
@@ -124,6 +125,7 @@ def test_units_change_nothing_else(seed, method, rule, start):
     close(*constants, 1e-6)
 
 
+@pytest.mark.exhaustive
 @given(seed=seeds, method=methods, rule=rules, steps=st.sampled_from([1, 7, 60]))
 @torch.no_grad()
 def test_leading_gaps_change_nothing(seed, method, rule, steps):
@@ -326,6 +328,7 @@ def test_a_quarter_turn_in_halves_of_a_step(dtype, tolerance):
     close(belief.mean, layer(y).final.mean, tolerance)
 
 
+@pytest.mark.exhaustive
 @torch.no_grad()
 def test_rounding_from_earlier_steps_sees_nothing():
     """A trend beside a season cancels in stages, which leaves entries that look exact."""

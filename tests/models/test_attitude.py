@@ -92,6 +92,7 @@ def test_wrong_units_are_named(kind):
     kind(DT)(rates, forces)
 
 
+@pytest.mark.exhaustive
 def test_long_recordings_are_smoothed_in_pieces(monkeypatch):
     sensors = [torch.stack([x, x.flip(0)]) for x in simulated(4500)[1]]
     sensors[0][1] *= -1

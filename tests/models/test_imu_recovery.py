@@ -95,6 +95,7 @@ def test_it_ends_right(kind, dtype):
     assert not {name: float(x[-1]) for name, x in found.items() if not x[-1] < limits.get(name, 0.6)}
 
 
+@pytest.mark.exhaustive
 def test_the_smoother_takes_back_a_bad_start():
     found = errors(tf.AttitudeFilter, "smooth", torch.float64)
     names = [name for name in CASES if any(each in name for each in ("first", "slower", "upside down"))]

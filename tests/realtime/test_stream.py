@@ -173,6 +173,7 @@ def test_a_model_that_gives_nan_changes_nothing():
     close(stream.mean, mean, 0)
 
 
+@pytest.mark.exhaustive
 def test_a_stream_looks_up_a_table():
     table = torch.randn(3000, 2)
     layer = tf.ExtendedKalmanFilter(Swing(), lambda x, index: x + table[index], [0.1, 0.2], [0.3, 0.3])

@@ -54,7 +54,7 @@ def test_a_trend_and_a_season_in_co2():
     numbers = flat(layer.observation_noise(), layer.trend.variance[0], layer.seasonal.variance)
     assert report.converged and report.log_likelihood > model.fit(disp=False).llf - 1e-5
 
-    theirs, result = model.smooth(numbers), layer.smooth(readings)
+    theirs, result = model.smooth(numbers), layer.requires_grad_(False).smooth(readings)
     assert np.isnan(CO2[:13]).any()
     assert_allclose(flat(result.log_likelihood), theirs.llf_obs, atol=1e-8)
     parts = layer.components(result)

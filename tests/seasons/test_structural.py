@@ -123,13 +123,18 @@ def test_outliers_are_shrugged_off_even_in_the_first_season(rule):
     assert smoothed(clean, rule()).weights.min() > 0.3
 
 
+@pytest.mark.exhaustive
 def test_each_series_gets_its_own_parameters():
     def build():
         return tf.Structural(tf.Trend(2), tf.Seasonal(12))
 
     readings = np.stack([wandering(150, 12, 0), 1e4 * wandering(150, 12, 1)])
     each = tf.fit(layer := build(), readings, separately=True)
-    close(layer(readings, **each.parameters).log_likelihood.sum(-1), each.log_likelihood, 1e-9)
+    close(
+        layer.requires_grad_(False)(readings, covariance=False, **each.parameters).log_likelihood.sum(-1),
+        each.log_likelihood,
+        1e-9,
+    )
     assert each.converged and abs(tf.fit(build(), readings[1]).log_likelihood - each.log_likelihood[1]) < 1e-4
 
 

@@ -16,6 +16,7 @@ def table(tmp_path, monkeypatch):
     Path("温度.csv").write_text("t,Ω\n" + "".join(f"{k},{k % 7}.5\n" for k in range(40)), "utf-8")
 
 
+@pytest.mark.exhaustive
 def test_names_that_the_console_cannot_show(monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(printed := io.BytesIO(), "cp1252", write_through=True))
     assert main(["denoise", "温度.csv"]) == 0 and rb"\u03a9" in printed.getvalue()

@@ -55,8 +55,9 @@ class Structural(KalmanFilter):
         sales = 0.1 * months + (months * torch.pi / 6).sin() + 0.2 * torch.randn(120, 1)
         layer = tf.Structural(tf.Trend(2), tf.Seasonal(12))
         tf.fit(layer, sales)
-        result = layer.smooth(sales)
-        adjusted, next_year = sales - layer.components(result)["seasonal"], layer.forecast(result, 12)
+        with torch.no_grad():
+            result = layer.smooth(sales)
+            adjusted, next_year = sales - layer.components(result)["seasonal"], layer.forecast(result, 12)
         ```
     """
 
